@@ -1,0 +1,1 @@
+"""H2 model reduction of large linear time-periodic systems."""

@@ -1,0 +1,1 @@
+"""Norms, bounds, spectra, Floquet forms, frequency and time responses."""

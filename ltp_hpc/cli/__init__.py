@@ -1,0 +1,1 @@
+"""The `ltp-hpc` command: arguments and printing."""

@@ -1,0 +1,1 @@
+"""Model files, cases, reports, checkpoints and plots."""

@@ -1,0 +1,1 @@
+"""Distributed linear algebra: tall blocks, shifted solves, eigenvalues and ADI."""

@@ -1,0 +1,142 @@
+"""How n rows are split over ranks, and the operations on tall blocks that follow from it.
+
+A tall block is the NumPy array, or SciPy sparse matrix, of the rows that this rank owns.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+
+from ltp_hpc.linalg.parallel import Comm
+
+Array: TypeAlias = Any  # a NumPy array, of a shape and type that the docstring gives
+Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse matrix
+
+
+def to_dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rank r owns rows offsets[r] to offsets[r + 1] - 1, which may be none."""
+
+    comm: Comm
+    offsets: tuple[int, ...]
+
+    @classmethod
+    def even(cls, n: int, comm: Comm) -> Layout:
+        share, extra = divmod(int(n), comm.size)
+        return cls(comm, tuple(rank * share + min(rank, extra) for rank in range(comm.size + 1)))
+
+    @classmethod
+    def serial(cls, n: int) -> Layout:
+        return cls(MPI.COMM_SELF, (0, int(n)))
+
+    @classmethod
+    def of_local_size(cls, local: int, comm: Comm) -> Layout:
+        return cls(comm, (0, *np.cumsum(comm.allgather(int(local))).tolist()))
+
+    @property
+    def n(self) -> int:
+        return self.offsets[-1]
+
+    @property
+    def start(self) -> int:
+        return self.offsets[self.comm.rank]
+
+    @property
+    def stop(self) -> int:
+        return self.offsets[self.comm.rank + 1]
+
+    @property
+    def local(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def sum(self, values: Array) -> Array:
+        """The sum over ranks of an array or a number."""
+        return self._reduce(values, MPI.SUM)
+
+    def max(self, values: Array) -> Array:
+        return self._reduce(values, MPI.MAX)
+
+    def any(self, flag: Any) -> bool:
+        return bool(self.max(float(bool(flag))))
+
+    def _reduce(self, values: Array, op: Any) -> Array:
+        total = np.array(values, order="C")
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, total.reshape(-1), op=op)
+        return total[()]
+
+    def inner(self, left: Matrix, right: Matrix) -> Array:
+        """leftᵀ right, without conjugation, on every rank."""
+        return self.sum(to_dense(left.T @ right))
+
+    def norm(self, block: Array) -> float:
+        """The Frobenius norm of a dense block."""
+        flat = block.ravel(order="K")
+        return float(np.sqrt(self.sum(np.vdot(flat, flat).real)))
+
+    def triangle(self, block: Array) -> Array:
+        """A small R with RᴴR = blockᴴ block, by a QR of QRs, which keeps small singular values."""
+        local = np.linalg.qr(block, mode="r") if len(block) else block
+        if self.comm.size == 1:
+            return local
+        parts = self.comm.gather(local)
+        return self.comm.bcast(parts and np.linalg.qr(np.vstack(parts), mode="r"))
+
+    def singular(self, block: Array) -> tuple[Array, Array]:
+        """The singular values of a block, and its right singular vectors as columns."""
+        triangle = self.triangle(block)
+        _, values, right = self.comm.bcast(
+            np.linalg.svd(triangle, full_matrices=False) if self.comm.rank == 0 else None
+        )
+        return values, right.conj().T
+
+    def orthonormal(self, block: Array, cutoff: float = 1e-13) -> Array:
+        """An orthonormal basis of the directions above `cutoff` times the largest, the largest first."""
+        values, right = self.singular(block)
+        keep = values > cutoff * values.max(initial=0.0)
+        basis = block @ (right[:, keep] / values[keep])
+        if not keep.any():
+            return basis
+        # Dividing by small singular values magnifies rounding; a second pass removes it.
+        return basis @ np.linalg.inv(self.triangle(basis))
+
+    def random(self, columns: int, seed: int = 0) -> Array:
+        """A block with entries uniform in (-1, 1) that does not depend on the number of ranks."""
+        bits = np.random.PCG64(seed).advance(self.start * columns)
+        return np.random.Generator(bits).uniform(-1, 1, (self.local, columns))
+
+    def gather(self, block: Matrix) -> Matrix:
+        """All rows on rank 0, and None elsewhere. Not for the large-scale path."""
+        parts = self.comm.gather(block)
+        if parts is None:
+            return None
+        return sp.vstack(parts, format=block.format) if sp.issparse(block) else np.concatenate(parts)
+
+    def scatter(self, whole: Matrix) -> Matrix:
+        """This rank's rows of a matrix that rank 0 holds."""
+        if self.comm.size == 1:
+            return whole
+        bounds = zip(self.offsets, self.offsets[1:], strict=False)
+        return self.comm.scatter([whole[a:b] for a, b in bounds] if self.comm.rank == 0 else None)
+
+    def assemble(self, rows: Array, columns: Array, values: Array, width: int) -> Matrix:
+        """Local CSR rows from triplets with global indices, given on any rank. Duplicates add."""
+        if self.comm.size > 1:
+            owner = np.searchsorted(self.offsets, rows, side="right") - 1
+            masks = (owner == rank for rank in range(self.comm.size))
+            parts = self.comm.alltoall([(rows[mask], columns[mask], values[mask]) for mask in masks])
+            rows, columns, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+        return sp.csr_matrix((values, (rows - self.start, columns)), shape=(self.local, width))

@@ -1,0 +1,57 @@
+"""Keeping ranks in step: shared errors, and small work done once."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeAlias, TypeVar
+
+from mpi4py import MPI
+
+Comm: TypeAlias = Any
+T = TypeVar("T")
+
+
+def communicator(comm: Comm = None) -> Comm:
+    """An mpi4py communicator from an mpi4py or PETSc one; the world by default."""
+    if comm is None:
+        return MPI.COMM_WORLD
+    return comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+@contextmanager
+def collectively(comm: Comm) -> Iterator[None]:
+    """Raise on every rank an error that any rank meets in the block, which must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    if comm.size > 1 and comm.allreduce(error is not None, op=MPI.LOR):
+        errors = comm.allgather(error and _portable(error))
+        first = next(rank for rank, other in enumerate(errors) if other is not None)
+        error = error if first == comm.rank else errors[first]
+    if error is not None:
+        raise error
+
+
+def on_root(comm: Comm, function: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+    """Call `function` on rank 0 and give every rank its result or its error.
+
+    Ranks that repeated a small dense computation could differ by rounding, branch apart and deadlock.
+    """
+    if comm.size == 1:
+        return function(*args, **kwargs)
+    result = None
+    with collectively(comm):
+        if comm.rank == 0:
+            result = function(*args, **kwargs)
+    return comm.bcast(result)

@@ -1,0 +1,1 @@
+"""The reduction methods, one to a file."""

@@ -1,0 +1,1 @@
+"""Periodic matrices and the systems made of them."""

@@ -1,0 +1,78 @@
+"""The scalar functions w_j of a periodic matrix that is stored in parts: X(t) = Σ w_j(t) X_j."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.systems.periodic import PeriodicMatrix
+
+
+@dataclass(frozen=True)
+class SampleBasis:
+    """Part j is X(jT/K). The parts of a moving point stay sparse, where its coefficients would not."""
+
+    count: int
+
+    @property
+    def harmonics(self) -> int:
+        return self.count // 2
+
+    def weights(self, phase: float) -> Array:
+        """w_j at ωt = phase."""
+        position = phase / (2 * np.pi) * self.count
+        if abs(position - round(position)) < 1e-11:
+            return np.eye(1, self.count, round(position) % self.count)[0]
+        return np.fft.irfft(np.exp(-1j * phase * np.arange(self.harmonics + 1)), self.count)
+
+    def scales(self) -> Array:
+        """Factors that give the parts the weight they have in the lift (Parseval)."""
+        return np.full(self.count, self.count**-0.5)
+
+    def expand(self, parts: Array, period: float | None) -> PeriodicMatrix:
+        return PeriodicMatrix.from_samples(parts, period)
+
+
+@dataclass(frozen=True)
+class TermBasis:
+    """Part j multiplies 1, cos kωt or sin kωt, as terms[j] is 0, k or -k."""
+
+    terms: tuple[int, ...] = (0,)
+
+    @classmethod
+    def complete(cls, harmonics: int) -> TermBasis:
+        return cls((0, *(sign * k for k in range(1, harmonics + 1) for sign in (1, -1))))
+
+    @property
+    def count(self) -> int:
+        return len(self.terms)
+
+    @property
+    def harmonics(self) -> int:
+        return max(map(abs, self.terms))
+
+    def weights(self, phase: float) -> Array:
+        terms = np.array(self.terms)
+        return np.where(terms >= 0, np.cos(terms * phase), np.sin(-terms * phase))
+
+    def scales(self) -> Array:
+        return np.where(np.array(self.terms) == 0, 1.0, np.sqrt(0.5))
+
+    def expand(self, parts: Array, period: float | None) -> PeriodicMatrix:
+        coefficients = np.zeros((self.harmonics + 1, *parts.shape[1:]), complex)
+        for term, part in zip(self.terms, parts, strict=True):
+            coefficients[abs(term)] += part * (1 if term == 0 else 0.5 if term > 0 else -0.5j)
+        return PeriodicMatrix(coefficients, period)
+
+    def split(self, matrix: PeriodicMatrix) -> Array:
+        """The inverse of `expand`."""
+        X = matrix.coefficients
+        return np.array(
+            [X[0].real if k == 0 else 2 * X[k].real if k > 0 else -2 * X[-k].imag for k in self.terms]
+        )
+
+
+Basis: TypeAlias = SampleBasis | TermBasis

@@ -1,0 +1,123 @@
+"""Small systems in NumPy: surrogates, Floquet forms and reduced models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+import numpy as np
+import scipy.linalg as la
+
+from ltp_hpc.errors import InputError
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.systems.periodic import PeriodicMatrix, frequency, stack
+
+_LARGEST_PERIOD_RATIO = 16
+
+
+@dataclass(frozen=True, eq=False)
+class DenseSystem:
+    """x' = A(t) x + B(t) u, y = C(t) x. The three matrices carry the same period."""
+
+    A: PeriodicMatrix
+    B: PeriodicMatrix
+    C: PeriodicMatrix
+
+    @classmethod
+    def with_constant(cls, Q: Array, B: PeriodicMatrix, C: PeriodicMatrix) -> DenseSystem:
+        return cls(PeriodicMatrix.constant(Q, B.period), B, C)
+
+    @property
+    def n(self) -> int:
+        return self.A.shape[0]
+
+    @property
+    def inputs(self) -> int:
+        return self.B.shape[1]
+
+    @property
+    def outputs(self) -> int:
+        return self.C.shape[0]
+
+    @property
+    def period(self) -> float | None:
+        return self.B.period
+
+    @property
+    def omega(self) -> float:
+        return frequency(self.period)
+
+    @property
+    def harmonics(self) -> int:
+        return max(self.A.harmonics, self.B.harmonics, self.C.harmonics)
+
+    @property
+    def Q(self) -> Array:
+        """The state matrix, which must be constant."""
+        return np.asarray(self.A)
+
+    def dual(self) -> DenseSystem:
+        """The system with the kernel g(-τ, -t)ᵀ, which has the same norm, and B and C exchanged."""
+        return DenseSystem(self.A.T.reversed(), self.C.T.reversed(), self.B.T.reversed())
+
+    def truncated(self, harmonics: int) -> DenseSystem:
+        """G_[N]: B and C cut to N harmonics."""
+        return DenseSystem(self.A, self.B.truncated(harmonics), self.C.truncated(harmonics))
+
+    def projected(self, V: Array, W: Array) -> DenseSystem:
+        """The Petrov-Galerkin model for bases with WᵀV = I."""
+        return DenseSystem(W.T @ self.A @ V, W.T @ self.B, self.C @ V)
+
+    def lifted(self) -> DenseSystem:
+        """The paper's time-invariant H, with real inputs and outputs for the harmonics of B and C."""
+        return DenseSystem.with_constant(
+            self.Q, PeriodicMatrix.constant(self.B.lift()), PeriodicMatrix.constant(self.C.T.lift().T)
+        )
+
+    def over(self, period: float | None) -> DenseSystem:
+        """The same system, expanded over a whole multiple of its period."""
+        return DenseSystem(self.A.over(period), self.B.over(period), self.C.over(period))
+
+    def scaled(self) -> DenseSystem:
+        """The same system with its states scaled by powers of two, so that rounding treats them alike."""
+        scale = self.state_scales()
+        return self.projected(np.diag(scale), np.diag(1 / scale))
+
+    def state_scales(self) -> Array:
+        """The diagonal of the V that `scaled` projects with."""
+        sizes = np.zeros((self.n + 1, self.n + 1))
+        sizes[:-1, :-1] = np.abs(self.A.coefficients).sum(axis=0)
+        rate = np.median(sizes.diagonal()[:-1]) or 1.0
+        np.fill_diagonal(sizes, 0)  # a large diagonal would hide the imbalance from LAPACK
+        into, out_of = (np.linalg.norm(X.lift(), axis=1) for X in (self.B, self.C.T))
+        # B and C join as one more state, which also ties together blocks that A leaves uncoupled.
+        gain = np.sqrt(rate / (into @ out_of or np.linalg.norm(into) * np.linalg.norm(out_of) or rate))
+        sizes[:-1, -1], sizes[-1, :-1] = gain * into, gain * out_of
+        scale = la.matrix_balance(sizes, permute=False, separate=True)[1][0]
+        return scale[:-1] / scale[-1]
+
+    def __sub__(self, other: DenseSystem) -> DenseSystem:
+        left, right = aligned(self, other)
+        top = max(left.A.harmonics, right.A.harmonics)
+        A = np.zeros((top + 1, left.n + right.n, left.n + right.n), complex)
+        A[:, : left.n, : left.n] = left.A.resized(top).coefficients
+        A[:, left.n :, left.n :] = right.A.resized(top).coefficients
+        return DenseSystem(
+            PeriodicMatrix(A, left.period), stack([left.B, right.B], 0), stack([left.C, -right.C], 1)
+        )
+
+
+def common_period(first: float | None, second: float | None) -> float | None:
+    """The least common multiple of two periods, where None fits any."""
+    if first is None or second is None:
+        return first or second
+    ratio = Fraction(first / second).limit_denominator(_LARGEST_PERIOD_RATIO)
+    if not 0 < ratio.numerator <= _LARGEST_PERIOD_RATIO or abs(ratio * second / first - 1) > 1e-9:
+        raise InputError(f"the periods {first:.12g} and {second:.12g} have no small common multiple")
+    return first * ratio.denominator
+
+
+def aligned(left: DenseSystem, right: DenseSystem) -> tuple[DenseSystem, DenseSystem]:
+    """Both systems over their common period."""
+    period = common_period(*(system.period if system.harmonics else None for system in (left, right)))
+    return left.over(period or left.period), right.over(period or left.period)

@@ -1,0 +1,177 @@
+"""Large systems, of which each rank holds only its own rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from ltp_hpc.errors import InputError
+from ltp_hpc.linalg.grid import TensorGrid
+from ltp_hpc.linalg.layout import Array, Layout, Matrix, to_dense
+from ltp_hpc.linalg.parallel import Comm, on_root
+from ltp_hpc.systems.basis import Basis, TermBasis
+from ltp_hpc.systems.dense import DenseSystem
+from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
+
+
+@dataclass(frozen=True, eq=False)
+class Port:
+    """B(t) or C(t)ᵀ: n rows, and `width` columns for the inputs or outputs.
+
+    `parts` holds this rank's rows, dense or CSC, with part j of the basis in columns j·width onwards.
+    """
+
+    layout: Layout
+    parts: Matrix
+    basis: Basis
+    period: float | None = None
+
+    @classmethod
+    def from_dense(cls, matrix: PeriodicMatrix, layout: Layout) -> Port:
+        basis = TermBasis.complete(matrix.harmonics)
+        return cls(layout, np.hstack(list(basis.split(matrix)))[layout.rows], basis, matrix.period)
+
+    @property
+    def width(self) -> int:
+        return self.parts.shape[1] // self.basis.count
+
+    @property
+    def harmonics(self) -> int:
+        return self.basis.harmonics
+
+    def __call__(self, t: float) -> Array:
+        """This rank's rows at time t, dense."""
+        weights = self.basis.weights(frequency(self.period) * t)
+        return self.parts @ np.kron(weights[:, None], np.eye(self.width))
+
+    def scales(self) -> Array:
+        """For each column of `parts`, the factor that gives it its weight in the lift."""
+        return np.repeat(self.basis.scales(), self.width)
+
+    def expand(self, rows: Array) -> PeriodicMatrix:
+        """The periodic matrix Vᵀ B(t), given the small product Vᵀ `parts`."""
+        parts = rows.reshape(len(rows), self.basis.count, self.width).transpose(1, 0, 2)
+        return self.basis.expand(parts, self.period)
+
+    def project(self, V: Array) -> PeriodicMatrix:
+        """Vᵀ B(t) for a real tall block V, on every rank."""
+        return self.expand(self.layout.inner(self.parts, V).T)
+
+    def local(self) -> PeriodicMatrix:
+        """This rank's rows as dense Fourier coefficients. Its size is n times the number of parts."""
+        return self.expand(to_dense(self.parts))
+
+
+@dataclass(frozen=True, eq=False)
+class StateMatrix:
+    """A sparse A(t). `parts` holds this rank's CSR rows of each term; the first is the mean."""
+
+    parts: tuple[Matrix, ...]
+    basis: TermBasis
+    period: float | None = None
+
+    @property
+    def harmonics(self) -> int:
+        return self.basis.harmonics
+
+    @property
+    def mean(self) -> Matrix:
+        return self.parts[0]
+
+    def __call__(self, t: float) -> Matrix:
+        """This rank's rows at time t."""
+        weights = self.basis.weights(frequency(self.period) * t)
+        return sum(
+            (weight * part for weight, part in zip(weights[1:], self.parts[1:], strict=True)), self.mean
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SparseSystem:
+    """E x' = A(t) x + B(t) u, y = C(t) x, with C held transposed. `grid` allows geometric multigrid."""
+
+    layout: Layout
+    A: StateMatrix
+    B: Port
+    Ct: Port
+    E: Matrix | None = None
+    grid: TensorGrid | None = None
+
+    @classmethod
+    def from_dense(cls, system: DenseSystem, comm: Comm) -> SparseSystem:
+        layout = Layout.even(system.n, comm)
+        basis = TermBasis.complete(system.A.harmonics)
+        parts = tuple(sp.csr_matrix(part[layout.rows]) for part in basis.split(system.A))
+        A = StateMatrix(parts, basis, system.period)
+        return cls(layout, A, Port.from_dense(system.B, layout), Port.from_dense(system.C.T, layout))
+
+    @property
+    def n(self) -> int:
+        return self.layout.n
+
+    @property
+    def inputs(self) -> int:
+        return self.B.width
+
+    @property
+    def outputs(self) -> int:
+        return self.Ct.width
+
+    @property
+    def period(self) -> float | None:
+        return self.B.period
+
+    @property
+    def omega(self) -> float:
+        return frequency(self.period)
+
+    @property
+    def harmonics(self) -> int:
+        return max(self.A.harmonics, self.B.harmonics, self.Ct.harmonics)
+
+    def matrices(self) -> list[Matrix]:
+        """This rank's rows of everything: the terms of A, then B, Cᵀ and, if there is one, E."""
+        return [*self.A.parts, self.B.parts, self.Ct.parts, *([] if self.E is None else [self.E])]
+
+    def mapped(self, layout: Layout, move: Callable[[Matrix], Matrix]) -> SparseSystem:
+        """The system on another layout, with `move` applied to each matrix in turn."""
+        return SparseSystem(
+            layout,
+            replace(self.A, parts=tuple(move(part) for part in self.A.parts)),
+            replace(self.B, layout=layout, parts=move(self.B.parts)),
+            replace(self.Ct, layout=layout, parts=move(self.Ct.parts)),
+            None if self.E is None else move(self.E),
+            self.grid,
+        )
+
+    def gathered(self) -> SparseSystem:
+        """The whole system on rank 0; its matrices are None elsewhere. Not for the large-scale path."""
+        return self.mapped(Layout.serial(self.n), self.layout.gather)
+
+    def dense(self) -> DenseSystem:
+        """The system on every rank, with E divided out. Only for small n."""
+        return on_root(self.layout.comm, _divide_by_mass, self.gathered())
+
+
+def _divide_by_mass(system: SparseSystem) -> DenseSystem:
+    A = system.A.basis.expand(np.array([part.toarray() for part in system.A.parts]), system.period)
+    B, C = system.B.local(), system.Ct.local().T
+    if system.E is None:
+        return DenseSystem(A, B, C)
+    E = system.E.toarray()
+    rows, columns, *_, info = la.lapack.dgeequb(E)
+    balanced = rows[:, None] * E * columns
+    if info or np.linalg.cond(balanced) > 1e14:
+        raise singular_mass_error()
+    inverse = columns[:, None] * la.inv(balanced) * rows
+    return DenseSystem(inverse @ A, inverse @ B, C)
+
+
+def singular_mass_error(detail: str = "") -> InputError:
+    return InputError(
+        f"E is singular{detail}, so the model has algebraic equations: eliminate them to make E invertible"
+    )
