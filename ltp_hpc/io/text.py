@@ -1,0 +1,64 @@
+"""Text files as editors and spreadsheets save them."""
+
+from __future__ import annotations
+
+import codecs
+from pathlib import Path
+
+from ltp_hpc.errors import InputError, suggestion
+
+_LARGEST_TEXT = 2**28
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def encoding_of(start: bytes) -> str:
+    """The encoding that a file's first bytes show: by a byte-order mark, or by UTF-16's zero bytes."""
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    for zeros, others, order in ((start[1:8:2], start[0:8:2], "le"), (start[0:8:2], start[1:8:2], "be")):
+        if zeros and not any(zeros) and all(others):
+            return f"utf-16-{order}"
+    return "utf-8-sig"
+
+
+def unreadable(path: Path, error: OSError) -> InputError:
+    """The refusal of a file that cannot be opened, with the near name if it is mistyped."""
+    if not isinstance(error, FileNotFoundError):
+        return InputError(f"cannot read {path}: {error.strerror or error}")
+    try:
+        near = suggestion(path.name, (other.name for other in path.parent.iterdir()))
+    except OSError:
+        return InputError(f"{path} does not exist, nor does its folder: check the path")
+    return InputError(f"{path} does not exist: {near if near.endswith('?') else 'check the path'}")
+
+
+def read_text(path: str | Path, *, fallback: str | None = None) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with plain line ends and no byte-order mark.
+
+    `fallback` is the code page to assume otherwise, for a caller to whom only the ASCII part matters.
+    """
+    path = Path(path)
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_TEXT + 1)
+    except OSError as error:
+        raise unreadable(path, error) from error
+    if len(content) > _LARGEST_TEXT:
+        raise InputError(f"{path} is past the limit of {_LARGEST_TEXT >> 20} MiB for a text file")
+    encoding = encoding_of(content)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        if fallback is None or encoding != "utf-8-sig":
+            line = content[: error.start].count(b"\n") + 1
+            raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16 text: save it as UTF-8") from error
+        text = content.decode(fallback, errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file: save it as plain UTF-8 text")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
