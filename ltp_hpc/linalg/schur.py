@@ -1,0 +1,108 @@
+"""Small dense matrix equations, all through one Schur form."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from ltp_hpc.errors import NumericalError
+from ltp_hpc.linalg.layout import Array
+
+_BLOCK = 40  # LAPACK's triangular routines are unblocked, so larger problems are split for BLAS 3
+
+
+def narrowed(block: Array) -> Array:
+    """A block with the same Gram matrix, block blockᴴ, and no more columns than rows."""
+    return np.linalg.qr(block.conj().T, mode="r").conj().T if block.shape[1] > len(block) else block
+
+
+def triangular_sylvester(S: Array, T: Array, F: Array, shift: complex = 0.0) -> Array:
+    """X with (S + shift) X + X Tᴴ = F, for complex upper triangular S and T (recursive Bartels-Stewart)."""
+    rows, columns = F.shape
+    if max(rows, columns) <= _BLOCK:
+        X, scale, info = la.lapack.ztrsyl(S + shift * np.eye(rows), T, F, tranb="C")
+        if info:
+            raise NumericalError("a Lyapunov equation is singular to rounding: a pole is too near the axis")
+        return X / scale
+    if rows >= columns:
+        k = rows // 2
+        low = triangular_sylvester(S[k:, k:], T, F[k:], shift)
+        return np.vstack([triangular_sylvester(S[:k, :k], T, F[:k] - S[:k, k:] @ low, shift), low])
+    k = columns // 2
+    right = triangular_sylvester(S, T[k:, k:], F[:, k:], shift)
+    return np.hstack(
+        [triangular_sylvester(S, T[:k, :k], F[:, :k] - right @ T[:k, k:].conj().T, shift), right]
+    )
+
+
+def shifted_back_substitution(T: Array, shifts: Array, F: Array) -> Array:
+    """Column j of the result is (shifts[j] - T)⁻¹ F[:, j], for upper triangular T."""
+    X = np.array(F, dtype=complex, order="C")
+    for stop in range(len(T), 0, -_BLOCK // 2):
+        start = max(stop - _BLOCK // 2, 0)
+        X[start:stop] += T[start:stop, stop:] @ X[stop:]
+        for i in range(stop - 1, start - 1, -1):
+            X[i] = (X[i] + T[i, i + 1 : stop] @ X[i + 1 : stop]) / (shifts - T[i, i])
+    return X
+
+
+def _hammarling(T: Array, B: Array) -> Array:
+    """Upper triangular L with T L Lᴴ + L Lᴴ Tᴴ + B Bᴴ = 0 (Hammarling, 1982)."""
+    n = len(T)
+    poles, rates = T.diagonal(), np.sqrt(-2 * T.diagonal().real)
+    # In packed storage every leading block of T is a prefix, so no step copies one.
+    packed = T.T[np.tril_indices(n)]
+    diagonal = np.cumsum(np.arange(1, n + 1)) - 1
+    B, L = np.array(B, dtype=complex, order="C"), np.zeros((n, n), complex, order="F")
+    for k in range(n - 1, -1, -1):
+        size = la.blas.dznrm2(B[k])
+        if size < 1e-280:
+            continue
+        direction = B[k] * (rates[k] / size)
+        L[k, k] = size / rates[k]
+        if k:
+            packed[diagonal[:k]] = poles[:k] + poles[k].conj()
+            L[:k, k] = la.blas.ztpsv(k, packed, -(B[:k] @ direction.conj()) - T[:k, k] * L[k, k])
+            la.blas.zgeru(-1.0, direction, L[:k, k], a=B[:k].T, overwrite_a=True)
+    return L
+
+
+class Schur:
+    """Q = U T Uᴴ, with T complex and upper triangular, for a real Q."""
+
+    def __init__(self, Q: Array, form: tuple[Array, Array] | None = None) -> None:
+        self.Q = Q
+        self.T, self.U = form or la.rsf2csf(*la.schur(Q))
+
+    @cached_property
+    def transposed(self) -> Schur:
+        """The form of Qᵀ, which costs only a reordering."""
+        return Schur(self.Q.T, (self.T.T[::-1, ::-1].copy(), self.U.conj()[:, ::-1].copy()))
+
+    @property
+    def eigenvalues(self) -> Array:
+        return self.T.diagonal()
+
+    @property
+    def rightmost(self) -> complex:
+        return complex(self.eigenvalues[self.eigenvalues.real.argmax()])
+
+    def joined(self, other: Schur) -> Schur:
+        """The form of blockdiag(Q, other.Q)."""
+        T, U = la.block_diag(self.T, other.T), la.block_diag(self.U, other.U)
+        return Schur(la.block_diag(self.Q, other.Q), (T, U))
+
+    def resolvent(self, shifts: Array, F: Array) -> Array:
+        """Column j of the result is (shifts[j] - Q)⁻¹ F[:, j]."""
+        return self.U @ shifted_back_substitution(self.T, shifts, self.U.conj().T @ F)
+
+    def complex_factor(self, B: Array) -> Array:
+        """L with L Lᴴ the Gramian of (Q, B). Unlike the Gramian, it keeps what is below √ε."""
+        return self.U @ _hammarling(self.T, self.U.conj().T @ narrowed(B))
+
+    def factor(self, B: Array) -> Array:
+        """A real square L with L Lᵀ the Gramian of (Q, B)."""
+        L = self.complex_factor(B)
+        return narrowed(np.hstack([L.real, L.imag]))
