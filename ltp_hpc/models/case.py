@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -16,7 +16,6 @@ from ltp_hpc.models.table import Table
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.basis import TermBasis
 
-FORMAT_VERSION = 1
 MATERIAL_KEYS = ("diffusivity", "conductivity", "capacity")
 CASE_KEYS = ("format_version", "period", "samples", "velocity", "walls", "sources", "sensors", *MATERIAL_KEYS)
 SIDES = (("xmin", "xmax"), ("ymin", "ymax"), ("zmin", "zmax"))
@@ -83,10 +82,12 @@ def warn_of_coarse_cells(case: Case, peclet: float, comm: Comm = None) -> None:
         )
 
 
-def check_version(table: Table) -> None:
-    if (version := table.integer("format_version", FORMAT_VERSION, least=1)) > FORMAT_VERSION:
-        raise table.error(
-            "format_version", f"is {version}, but this ltp_hpc reads {FORMAT_VERSION}: upgrade it"
+def warn_of_insulation(case: Case, walls: Iterable[Wall], comm: Comm = None) -> None:
+    if all(wall.kind == "Neumann" for wall in walls):
+        warn(
+            f"{case.origin}: every wall is insulated, so heat never leaves and the H2 norm is infinite: "
+            "make one of the `walls` Dirichlet or Robin",
+            comm,
         )
 
 

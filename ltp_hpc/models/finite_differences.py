@@ -11,11 +11,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltp_hpc.errors import suggestion
 from ltp_hpc.linalg.grid import Axis, TensorGrid
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.memory import require_memory
 from ltp_hpc.linalg.parallel import Comm
-from ltp_hpc.models.case import CASE_KEYS, SIDES, Case, Wall, over_a_period, read_case, warn_of_coarse_cells
+from ltp_hpc.models.case import (
+    CASE_KEYS,
+    SIDES,
+    Case,
+    Wall,
+    over_a_period,
+    read_case,
+    warn_of_coarse_cells,
+    warn_of_insulation,
+)
 from ltp_hpc.models.grid_probes import gaussian_columns, point_columns
 from ltp_hpc.models.probes import GAUSSIAN_REACH, Probe, resolving_samples, sampled_port
 from ltp_hpc.models.stencil import kronecker_sum
@@ -95,8 +105,14 @@ def _read_geometry(table: Table) -> GridGeometry:
     else:
         counts = [table.integer("grid", least=1)] * len(bounds)
     sides = SIDES[: len(bounds)]
-    table.table("walls").only("default", *(name for pair in sides for name in pair))
+    names = [name for pair in sides for name in pair]
+    table.table("walls").only("default", *names)
     case = read_case(table, len(bounds))
+    for probe in case.probes:
+        if probe.wall and probe.wall not in names:
+            raise table.error(
+                f"{probe.key}.wall", f"cannot be {probe.wall!r}: {suggestion(probe.wall, names)}"
+            )
     default = case.walls.get("default", Wall(True, {}))
     spans = (
         Span(low, high, int(count), (case.walls.get(below, default), case.walls.get(above, default)))
@@ -114,6 +130,18 @@ def _check_paths(geometry: GridGeometry) -> None:
             raise probe.outside_error(geometry.case.origin, points[excess.argmax()], geometry.bounds)
 
 
+def _gaussians(geometry: GridGeometry, probe: Probe, points: Array) -> tuple[Array, Array]:
+    """The centers and the width on each axis. One on a wall has no width across it."""
+    widths = np.full(len(geometry.spans), probe.width)
+    if probe.wall:
+        axis, end = divmod([name for pair in SIDES for name in pair].index(probe.wall), 2)
+        if np.abs(points[:, axis] - geometry.bounds[axis, end]).max() > GAUSSIAN_REACH * probe.width:
+            raise probe.off_wall_error(geometry.case.origin)
+        points, widths[axis] = points.copy(), 0
+        points[:, axis] = geometry.bounds[axis, end]
+    return points, widths
+
+
 def _check_memory(geometry: GridGeometry, samples: int, comm: Comm) -> None:
     """A lower estimate: the rows of A, and the sources and sensors while they are put together."""
     case, spans = geometry.case, geometry.spans
@@ -121,11 +149,11 @@ def _check_memory(geometry: GridGeometry, samples: int, comm: Comm) -> None:
     needed = rows * (12 * (2 * len(spans) + 1) + 4 * case.basis.count + 24 * len(case.velocity.keys() - {0}))
     for probe in case.probes:
         reach = [min(2 * GAUSSIAN_REACH * probe.width / span.step + 2, span.size) for span in spans]
-        shared = comm.size if probe.width else 1
-        needed += 32 * math.prod(reach) * (samples if probe.moves else 1) / shared
+        entries = math.prod(sorted(reach)[: -1 if probe.wall else None]) / (comm.size if probe.width else 1)
+        needed += 32 * entries * (samples if probe.moves else 1)
     what = f"{case.origin} on a grid of {' × '.join(str(span.interior) for span in spans)} points"
     what += f" with {samples} samples" if any(probe.moves for probe in case.probes) else ""
-    require_memory(int(min(needed, 1e30)), what, comm)
+    require_memory(needed, what, comm)
 
 
 def _state_term(geometry: GridGeometry, term: int, layout: Layout) -> Matrix:
@@ -156,6 +184,7 @@ def grid_system(table: Table, comm: Comm) -> LTPSystem:
     _check_paths(geometry)
     samples = case.samples or max(resolving_samples(probe, min(steps)) for probe in case.probes)
     _check_memory(geometry, samples, comm)
+    warn_of_insulation(case, [wall for span in spans for wall in span.walls], comm)
     if case.velocity:
         transport = (np.abs(over_a_period(case.velocity)) * steps).max()
         warn_of_coarse_cells(case, transport * case.material.capacity / case.material.conductivity, comm)
@@ -164,7 +193,7 @@ def grid_system(table: Table, comm: Comm) -> LTPSystem:
 
     def sensor(probe: Probe, points: Array) -> Matrix:
         if probe.width:
-            return gaussian_columns(grid, points, probe.width, layout)
+            return gaussian_columns(grid, *_gaussians(geometry, probe, points), layout)
         return point_columns(grid, points, layout)
 
     def source(probe: Probe, points: Array) -> Matrix:

@@ -25,7 +25,7 @@ def point_columns(grid: TensorGrid, points: Array, layout: Layout) -> Matrix:
     return sp.csc_matrix((values[own], places), shape=(layout.local, len(points)))
 
 
-def with_walls(axis: Axis) -> Array:
+def _with_walls(axis: Axis) -> Array:
     """The coordinates of all nodes of an axis, the ones held at zero included."""
     below, above = ([] if wall is None else [wall] for wall in (axis.zero_below, axis.zero_above))
     return np.concatenate([below, axis.nodes, above])
@@ -35,6 +35,9 @@ def _gaussian_weights(axis: Axis, knots: Array, center: float, width: float) -> 
     """The nodes that a Gaussian reaches, and its share on each of what lies between the walls."""
     from scipy.special import erf
 
+    if not width:
+        nodes, weights = axis.weights(np.array([center]))
+        return nodes[weights > 0], weights[weights > 0]
     first = max(int(np.searchsorted(knots, center - GAUSSIAN_REACH * width)) - 1, 0)
     last = int(np.searchsorted(knots, center + GAUSSIAN_REACH * width, side="right")) + 1
     s = (knots[first:last] - center) / width
@@ -47,15 +50,15 @@ def _gaussian_weights(axis: Axis, knots: Array, center: float, width: float) -> 
     return nodes[free], weights[free]
 
 
-def gaussian_columns(grid: TensorGrid, centers: Array, width: float, layout: Layout) -> Matrix:
-    """This rank's rows of the weights of a Gaussian at each center."""
+def gaussian_columns(grid: TensorGrid, centers: Array, widths: Array, layout: Layout) -> Matrix:
+    """This rank's rows of the weights of a Gaussian at each center, with a width for each axis."""
     plane = math.prod(grid.shape[1:])
-    knots = [with_walls(axis) for axis in grid.axes]
+    knots = [_with_walls(axis) for axis in grid.axes]
     indices, entries = [], []
     for center in centers:
         (rows, values), *others = (
             _gaussian_weights(axis, along, x, width)
-            for axis, along, x in zip(grid.axes, knots, center, strict=True)
+            for axis, along, x, width in zip(grid.axes, knots, center, widths, strict=True)
         )
         near = ((rows + 1) * plane > layout.start) & (rows * plane < layout.stop)
         rows, values = rows[near], values[near]

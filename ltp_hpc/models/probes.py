@@ -22,13 +22,17 @@ _FEWEST_SAMPLES = 25
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    """A source or a sensor: a point, or a Gaussian of standard deviation `width`, of integral `gain`."""
+    """A source or a sensor: a point, or a Gaussian of standard deviation `width`, of integral `gain`.
+
+    A Gaussian is spread over the domain, or over the `wall` of that name.
+    """
 
     name: str
     key: str
     path: Path
     width: float
     gain: float
+    wall: str | None
 
     @property
     def moves(self) -> bool:
@@ -42,13 +46,20 @@ class Probe:
             f"{origin}: {self.key} {fault} at ({place}): move it inside; the domain spans {box}"
         )
 
+    def off_wall_error(self, origin: str) -> InputError:
+        return InputError(
+            f"{origin}: {self.key} is out of reach of its wall {self.wall!r}: move it onto the wall"
+        )
+
 
 def read_probes(case: Table, key: str, dimension: int) -> tuple[Probe, ...]:
     probes = []
     for j, table in enumerate(case.tables(key)):
-        table.only(*PATH_KEYS, "times", "width", "gain", "name")
+        table.only(*PATH_KEYS, "times", "width", "wall", "gain", "name")
+        if "wall" in table and "width" not in table:
+            raise table.error("wall", "goes only with a width: a point needs no more than its place")
         name = table.text("name", f"{key.removesuffix('s')} {j}")
-        shape = table.number("width", 0.0, positive=True), table.number("gain", 1.0)
+        shape = table.number("width", 0.0, positive=True), table.number("gain", 1.0), table.text("wall", None)
         probes.append(Probe(name, table.prefix.removesuffix("."), read_path(table, dimension), *shape))
     return tuple(probes)
 
