@@ -16,6 +16,7 @@ from pathlib import Path
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.parallel import Comm, communicator, on_root
 
+FOLDER_SUFFIX = ".petsc"  # the one kind of output that is a folder
 _CURES = {
     errno.ENOENT: "its folder does not exist: create it, or choose another path",
     errno.ENOSPC: "the disk is full: free some space, or choose another path",
@@ -34,12 +35,12 @@ def writing(path: str | Path) -> Iterator[None]:
         raise InputError(f"cannot write {path}: {cure}") from error
 
 
-def hidden_sibling(target: Path, suffix: str = "") -> Path:
+def _hidden_sibling(target: Path, suffix: str = "") -> Path:
     """An unused name in the same folder, from which a rename is atomic."""
     return target.with_name(f".{target.stem[:40]}.{secrets.token_hex(6)}.partial{suffix}")
 
 
-def flush_to_disk(path: Path) -> None:
+def _flush(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -66,7 +67,7 @@ def _stream(path: Path) -> int | Path | None:
 
 @contextmanager
 def _temporary(target: Path, suffix: str) -> Iterator[Path]:
-    temporary = hidden_sibling(target, suffix)
+    temporary = _hidden_sibling(target, suffix)
     temporary.touch(exist_ok=False)
     try:
         yield temporary
@@ -94,13 +95,43 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             with suppress(OSError):  # there may be no earlier file, or no permissions on this disk
                 shutil.copymode(target, temporary)
             yield temporary
-            flush_to_disk(temporary)
+            _flush(temporary)
             os.replace(temporary, target)
         with suppress(OSError):  # not every file system can flush a folder
-            flush_to_disk(target.parent)
+            _flush(target.parent)
 
 
-def probe_folder(path: Path) -> None:
+@contextmanager
+def atomic_folder(path: Path, comm: Comm) -> Iterator[Path]:
+    """A new folder for all ranks to fill, which takes the place of `path` if the block succeeds.
+
+    An earlier folder of that name is deleted. The block must raise its errors on every rank.
+    """
+    target = Path(os.path.realpath(path))
+    temporary = on_root(comm, _hidden_sibling, target)
+    with writing(path):
+        try:
+            on_root(comm, temporary.mkdir)
+            yield temporary
+            on_root(comm, _swap, temporary, target)
+        finally:
+            if comm.rank == 0:
+                shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _swap(new: Path, target: Path) -> None:
+    earlier = _hidden_sibling(target)
+    with suppress(FileNotFoundError):
+        target.rename(earlier)
+    try:
+        new.rename(target)
+    finally:
+        if earlier.exists() and not target.exists():
+            earlier.rename(target)
+    shutil.rmtree(earlier, ignore_errors=True)
+
+
+def _probe(path: Path) -> None:
     """Write a byte beside `path`: permissions alone would not show a full or read-only disk."""
     with _temporary(Path(os.path.realpath(path)), "") as temporary:
         temporary.write_bytes(b"\0")
@@ -111,7 +142,8 @@ def check_writable(path: str | Path, comm: Comm = None) -> None:
 
     def check() -> None:
         with writing(path):
-            if _stream(Path(path)) is None:
-                probe_folder(Path(path))
+            is_model_folder = Path(path).suffix.lower() == FOLDER_SUFFIX and Path(path).is_dir()
+            if is_model_folder or _stream(Path(path)) is None:
+                _probe(Path(path))
 
     on_root(communicator(comm), check)
