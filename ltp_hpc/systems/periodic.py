@@ -73,7 +73,8 @@ class PeriodicMatrix:
         """X(jT/K) for j < K, time first. The default K = 2N + 1 is the least that determines X."""
         count = count or 2 * self.harmonics + 1
         stride = 2 * self.harmonics // count + 1  # a grid fine enough not to alias, then thinned
-        return np.fft.irfft(self.coefficients, count * stride, axis=0)[::stride] * (count * stride)
+        values = np.fft.irfft(self.coefficients, count * stride, axis=0)[::stride]
+        return np.multiply(values, count * stride, order="C")  # in the FFT's own order, `@` cannot use BLAS
 
     def two_sided(self) -> Array:
         """X_k for k = -N..N."""
