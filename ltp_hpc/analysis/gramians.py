@@ -13,11 +13,9 @@ import numpy as np
 
 from ltp_hpc.errors import UnstableError
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.linalg.schur import Schur, triangular_sylvester
+from ltp_hpc.linalg.schur import AXIS_MARGIN, Schur, triangular_sylvester
 from ltp_hpc.systems.dense import DenseSystem, aligned
 from ltp_hpc.systems.periodic import PeriodicMatrix
-
-AXIS_MARGIN = 8 * np.finfo(float).eps  # times the spectral radius: nearer than this, the side is rounding
 
 
 def stable_schur(Q: Array, subject: str = "the model", kind: str = "eigenvalue") -> Schur:

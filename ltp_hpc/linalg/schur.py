@@ -10,6 +10,7 @@ import scipy.linalg as la
 from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.layout import Array
 
+AXIS_MARGIN = 8 * np.finfo(float).eps  # times the spectral radius: nearer than this, the side is rounding
 _BLOCK = 40  # LAPACK's triangular routines are unblocked, so larger problems are split for BLAS 3
 
 

@@ -1,0 +1,178 @@
+"""Krylov solves of sE - A, preconditioned by geometric or algebraic multigrid."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from ltp_hpc.linalg.grid import TensorGrid
+from ltp_hpc.linalg.ksp import ShellSolver, SolveFailure, SolverStatistics, checked_solve
+from ltp_hpc.linalg.layout import Array, Layout
+from ltp_hpc.linalg.petsc import (
+    IS_COMPLEX,
+    Columns,
+    Operator,
+    Resource,
+    create_matrix,
+    default_options,
+    error_text,
+    has_package,
+)
+
+PREFIX, FALLBACK_PREFIX, COMPLEX_PREFIX = "ltp_iterative_", "ltp_fallback_", "ltp_complex_"
+_COARSEST = {1: 2000, 2: 1100, 3: 400}  # unknowns, by dimension: each rank factors this level for each shift
+
+
+class Hierarchy(Resource):
+    """A and E on every level of a grid. Galerkin coarsening is linear, so it is done once for all shifts."""
+
+    def __init__(self, A: Operator, E: Operator | None, grid: TensorGrid | None) -> None:
+        super().__init__()
+        self.levels = [(A.matrix, E and E.matrix)]
+        self.prolongations: list[PETSc.Mat] = []
+        layout = A.layout
+        while grid and grid.size > _COARSEST.get(len(grid.axes), 400) and grid.coarse().size < grid.size:
+            coarse = Layout.even(grid.coarse().size, layout.comm)
+            P = self.own(create_matrix(grid.prolongation(layout), layout, coarse))
+            fine_A, fine_E = self.levels[-1]
+            products = fine_A.ptap(P), P.transposeMatMult(P) if fine_E is None else fine_E.ptap(P)
+            # A product keeps its work space for reuse; a copy does not.
+            self.levels.append(tuple(self.own(product.copy()) for product in products))
+            for product in products:
+                product.destroy()
+            self.prolongations.append(P)
+            grid, layout = grid.coarse(), coarse
+
+    def shifted(self, level: int, shift: float, transposed: bool) -> PETSc.Mat:
+        A, E = self.levels[level]
+        matrix = A.transpose(PETSc.Mat()) if transposed else A.copy()
+        matrix.scale(-1.0)
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        if E is None:
+            matrix.shift(shift)
+            return matrix
+        with Resource() as scope:
+            mass = scope.own(E.transpose(PETSc.Mat())) if transposed else E
+            matrix.axpy(shift, mass, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        return matrix
+
+
+class IterativeSolver(Resource):
+    """Makes the Krylov solvers of a pencil. The `fallback` kind is slow, but asks little of the matrix."""
+
+    batch = 1
+
+    def __init__(
+        self,
+        A: Operator,
+        E: Operator | None,
+        symmetric: bool,
+        grid: TensorGrid | None,
+        statistics: SolverStatistics,
+        fallback: bool = False,
+    ) -> None:
+        super().__init__()
+        self.A, self.E, self.symmetric, self.statistics, self.fallback = A, E, symmetric, statistics, fallback
+        self.hierarchy = self.own(Hierarchy(A, E, None if fallback else grid))
+        self.geometric = bool(self.hierarchy.prolongations)
+        self.reuse_gain = 0.2 if self.geometric else 2.0
+        self.serves_transpose = symmetric
+
+    def options(self) -> dict[str, Any]:
+        if self.fallback:
+            return {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000, "pc_type": "asm"}
+        options: dict[str, Any] = {"ksp_type": "cg" if self.symmetric else "gmres", "ksp_max_it": 150}
+        if self.geometric:
+            smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
+            return options | {f"mg_levels_{name}": value for name, value in smoother.items()}
+        if has_package("hypre") and not IS_COMPLEX:
+            # Sparse coarse levels: hypre's defaults suit two dimensions, and fill the memory in three.
+            boomer = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.3}
+            return options | {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in boomer.items()}
+        return options | {"pc_type": "gamg", "mg_levels_pc_type": "sor"}
+
+    def set_up(self, shifts: list[complex], transposed: bool, width: int) -> list[Any]:
+        self.statistics.setups += len(shifts)
+        return [
+            ComplexSolve(self, s, transposed) if s.imag else RealSolve(self, s.real, transposed)
+            for s in shifts
+        ]
+
+
+class RealSolve(Resource):
+    def __init__(self, solver: IterativeSolver, shift: float, transposed: bool) -> None:
+        super().__init__()
+        self._statistics = solver.statistics
+        hierarchy, prefix = solver.hierarchy, FALLBACK_PREFIX if solver.fallback else PREFIX
+        transposed = transposed and not solver.symmetric
+        matrices = [self.own(hierarchy.shifted(k, shift, transposed)) for k in range(len(hierarchy.levels))]
+        self._columns = self.own(Columns(matrices[0]))
+        self._ksp = self.own(PETSc.KSP().create(solver.A.layout.comm))
+        self._ksp.setOptionsPrefix(prefix)
+        self._ksp.setOperators(matrices[0])
+        self._ksp.setTolerances(atol=0.0)
+        pc = self._ksp.getPC()
+        if solver.geometric:
+            pc.setType("mg")
+            pc.setMGLevels(len(matrices))
+            for level, matrix in enumerate(reversed(matrices)):
+                self.own(pc.getMGSmoother(level)).setOperators(matrix)
+            for level, prolongation in enumerate(reversed(hierarchy.prolongations), start=1):
+                pc.setMGInterpolation(level, prolongation)
+        try:
+            with default_options(prefix, solver.options()):
+                self._ksp.setFromOptions()
+                self._ksp.setUp()
+        except PETSc.Error as error:
+            self.destroy()
+            raise SolveFailure(f"the preconditioner could not be set up: {error_text(error)}") from error
+        self._statistics.ksp, self._statistics.pc = self._ksp.getType(), pc.getType()
+
+    def _solve_column(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._statistics.iterations += checked_solve(self._ksp, rhs, solution)
+
+    def solve(self, rhs: Array, transposed: bool, rtol: float) -> Array:
+        self._ksp.setTolerances(rtol=rtol)
+        return self._columns.map(self._solve_column, rhs)
+
+    def precondition(self, rhs: Array, transposed: bool) -> Array:
+        return self._columns.map(self._ksp.getPC().apply, rhs)
+
+
+class ComplexSolve(Resource):
+    """(K + iβE) x = b with K = αE - A and β > 0, preconditioned through the one real matrix K + βE."""
+
+    def __init__(self, solver: IterativeSolver, shift: complex, transposed: bool) -> None:
+        super().__init__()
+        self._solver, self._shift, self._transposed = solver, shift, transposed
+        self._real = self.own(RealSolve(solver, shift.real + shift.imag, transposed))
+        layout = solver.A.layout
+        self._gmres = self.own(
+            ShellSolver(self._apply, self._flat_precondition, layout.local, layout.comm, COMPLEX_PREFIX, True)
+        )
+
+    def _mass(self, block: Array) -> Array:
+        return block if self._solver.E is None else self._solver.E(block, self._transposed)
+
+    def _apply(self, x: Array) -> Array:
+        return (self._shift * self._mass(x[:, None]) - self._solver.A(x[:, None], self._transposed))[:, 0]
+
+    def _flat_precondition(self, x: Array) -> Array:
+        return self.precondition(x[:, None], self._transposed)[:, 0]
+
+    def precondition(self, rhs: Array, transposed: bool) -> Array:
+        if IS_COMPLEX:
+            return self._real.precondition(rhs, transposed)
+        # PRESB (Axelsson and others): two real cycles put the spectrum in [1/2, 1] for a symmetric pencil.
+        total = self._real.precondition(rhs.real + rhs.imag, transposed)
+        imaginary = self._real.precondition(rhs.imag - self._shift.imag * self._mass(total), transposed)
+        return total - imaginary + 1j * imaginary
+
+    def solve(self, rhs: Array, transposed: bool, rtol: float) -> Array:
+        solution = rhs.astype(complex, order="F")
+        for j in range(rhs.shape[1]):
+            solution[:, j], iterations = self._gmres.solve(solution[:, j], rtol)
+            self._solver.statistics.iterations += iterations
+        self._solver.statistics.ksp = self._gmres.ksp.getType()
+        return solution

@@ -1,0 +1,143 @@
+"""The boundary between NumPy blocks and PETSc objects, on real and on complex builds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+from ltp_hpc.errors import InputError
+from ltp_hpc.linalg.layout import Array, Layout, Matrix
+
+IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
+
+
+def has_package(name: str) -> bool:
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+class Resource:
+    """Owns PETSc objects, and destroys them on all ranks together. The garbage collector would not."""
+
+    def __init__(self) -> None:
+        self._owned: list[Any] = []
+
+    def own(self, item: Any) -> Any:
+        self._owned.append(item)
+        return item
+
+    def destroy(self) -> None:
+        while self._owned:
+            self._owned.pop().destroy()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.destroy()
+
+
+def create_matrix(rows: Matrix, layout: Layout, columns: Layout | None = None) -> PETSc.Mat:
+    """An exactly preallocated PETSc matrix from this rank's CSR rows."""
+    columns = columns or layout
+    if layout.max(max(layout.n, rows.nnz)) > np.iinfo(PETSc.IntType).max:
+        raise InputError("the matrix is too large for this PETSc's 32-bit indices: use a 64-bit-index build")
+    rows.sum_duplicates()
+    indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
+    csr = (*indices, rows.data.astype(PETSc.ScalarType, copy=False))
+    size = (layout.local, layout.n), (columns.local, columns.n)
+    return PETSc.Mat().createAIJ(size, csr=csr, comm=layout.comm)
+
+
+def local_rows(matrix: PETSc.Mat) -> Matrix:
+    pointers, columns, entries = matrix.getValuesCSR()
+    return sp.csr_matrix((entries.real, columns, pointers), shape=(len(pointers) - 1, matrix.getSize()[1]))
+
+
+def identity_rows(layout: Layout) -> Matrix:
+    return sp.eye(layout.local, layout.n, k=layout.start, format="csr")
+
+
+def diagonal_of(rows: Matrix, layout: Layout) -> Array:
+    return rows.diagonal(layout.start) if layout.local else np.zeros(0)
+
+
+def row_sizes(rows: Matrix) -> Array:
+    """Σ_j |a_ij|, without a copy of the index arrays."""
+    sums = (
+        np.add.reduceat(np.append(np.abs(rows.data), 0.0), rows.indptr[:-1]) if rows.shape[0] else np.zeros(0)
+    )
+    return sums * (np.diff(rows.indptr) > 0)
+
+
+class Columns(Resource):
+    """Applies a PETSc operation y = f(x) to each column of a block."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        super().__init__()
+        self.x, self.y = map(self.own, matrix.createVecs())
+
+    def map(self, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], block: Array, real: bool = True) -> Array:
+        """`real` says that the operation takes real vectors to real ones."""
+        if np.iscomplexobj(block) and not IS_COMPLEX:
+            return self.map(operation, block.real) + 1j * self.map(operation, block.imag)
+        real = real and not np.iscomplexobj(block)
+        result = np.empty(block.shape, float if real else complex, order="F")
+        for j in range(block.shape[1]):
+            self.x.array[:] = block[:, j]
+            operation(self.x, self.y)
+            result[:, j] = self.y.array_r.real if real else self.y.array_r
+        return result
+
+
+class Operator(Resource):
+    """A real, square, distributed sparse matrix that multiplies tall blocks."""
+
+    def __init__(self, rows: Matrix, layout: Layout) -> None:
+        super().__init__()
+        self.layout = layout
+        self.matrix = self.own(create_matrix(rows, layout))
+        self._columns = self.own(Columns(self.matrix))
+
+    def __call__(self, block: Array, transposed: bool = False) -> Array:
+        return self._columns.map(self.matrix.multTranspose if transposed else self.matrix.mult, block)
+
+    def is_symmetric(self) -> bool:
+        """Whether A x = Aᵀ x for a random x, in each row to within that row's rounding error."""
+        x = self.layout.random(1, seed=1)
+        sizes = np.zeros(self.layout.local)
+        for trial in (x, self.layout.random(1, seed=2), self.layout.random(1, seed=3)):
+            sizes += np.abs(self(trial)[:, 0])
+        diagonal = self.matrix.getDiagonal()
+        sizes += np.abs(diagonal.array_r)
+        diagonal.destroy()
+        return not self.layout.any((np.abs(self(x) - self(x, True))[:, 0] > 1e-13 * sizes).any())
+
+
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, Any]) -> Iterator[None]:
+    """Put in the options database, for the block, those of `defaults` that the user has not set."""
+    options = PETSc.Options(prefix)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            del options[name]
+
+
+def reason_name(reasons: Any, reason: int) -> str:
+    """The name of a KSP or EPS convergence reason."""
+    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
+
+
+def error_text(error: PETSc.Error) -> str:
+    """The last lines of a PETSc traceback, which hold its message."""
+    lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()]
+    return "; ".join(line for line in lines if line and "() at " not in line)

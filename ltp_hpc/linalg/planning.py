@@ -1,0 +1,71 @@
+"""Choosing between direct and iterative solvers from a matrix's size and structure."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ltp_hpc.errors import InputError, suggestion
+from ltp_hpc.linalg.grid import TensorGrid
+from ltp_hpc.linalg.layout import Layout, Matrix
+from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.petsc import diagonal_of, row_sizes
+
+SOLVERS = ("auto", "direct", "iterative")
+_ALWAYS_DIRECT = 3000  # unknowns
+_WIDEST_DIRECT = 700  # unknowns in a separator; the work of a factorisation grows as its cube
+_WIDEST_DIRECT_GRID = 160  # the same where geometric multigrid is the rival
+_SEQUENTIAL_NONZEROS = 4_000_000  # a larger matrix is never put whole on one rank
+
+
+@dataclass(frozen=True)
+class Plan:
+    direct: bool
+    sequential: bool  # whether one rank can hold the matrix, and factor it alone
+    factor_bytes: float  # of one real factorisation, over all ranks
+    matrix_bytes: float  # of the matrix, over all ranks
+
+
+def check_solver(solver: str) -> None:
+    if solver not in SOLVERS:
+        raise InputError(f"there is no solver {solver!r}: {suggestion(str(solver), SOLVERS)}")
+
+
+def _typical_bandwidth(matrix: Matrix) -> float:
+    """The usual reach of a row after Cuthill-McKee ordering, which is about the size of a separator."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    order = reverse_cuthill_mckee(matrix)
+    position = np.empty(len(order), np.int64)
+    position[order] = np.arange(len(order))
+    entries = matrix.tocoo()
+    reach = np.abs(position[entries.row] - position[entries.col])
+    return float(np.percentile(reach, 75)) if len(reach) else 0.0
+
+
+def _suits_multigrid(A: Matrix, layout: Layout) -> bool:
+    """Whether every row has a negative diagonal of some weight, as a diffusion operator has."""
+    return not layout.any((-8 * diagonal_of(A, layout) < row_sizes(A)).any())
+
+
+def plan_solves(A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str, width: int) -> Plan:
+    """`width` is the number of right-hand sides of a typical solve: many favour a factorisation."""
+    check_solver(solver)
+    n, nonzeros = layout.n, int(layout.sum(A.nnz))
+    sequential = nonzeros <= _SEQUENTIAL_NONZEROS
+    if grid:
+        separator = n / max(grid.shape)
+    elif n <= _ALWAYS_DIRECT:
+        separator = math.sqrt(n)
+    else:
+        separator = on_root(layout.comm, _typical_bandwidth, layout.gather(A)) if sequential else n ** (2 / 3)
+    entries = 3 * nonzeros + 8 * n * math.log2(separator + 2) + 10 * separator**2
+    if solver != "auto":
+        direct = solver == "direct"
+    elif grid:
+        direct = n <= _ALWAYS_DIRECT or separator <= _WIDEST_DIRECT_GRID * math.sqrt(min(width, 16))
+    else:
+        direct = separator <= _WIDEST_DIRECT or not _suits_multigrid(A, layout)
+    return Plan(direct, sequential and entries < 1e8, 12.0 * entries, 12.0 * nonzeros + 8.0 * n)

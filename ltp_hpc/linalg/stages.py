@@ -1,0 +1,36 @@
+"""Named stages, for PETSc's -log_view and for the report, and the BLAS threads they run on."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from petsc4py import PETSc
+from threadpoolctl import threadpool_limits
+
+from ltp_hpc.threads import THREAD_VARIABLES
+
+
+class Stages:
+    """The seconds spent in each stage. Stages do not nest."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def __call__(self, name: str) -> Iterator[None]:
+        stage, start = PETSc.Log.Stage(f"ltp {name}"), time.perf_counter()
+        stage.push()
+        try:
+            yield
+        finally:
+            stage.pop()
+            self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+
+
+def one_blas_thread() -> Any:
+    """A context with one BLAS thread a rank, unless the environment asks for a number."""
+    return nullcontext() if any(map(os.environ.get, THREAD_VARIABLES)) else threadpool_limits(1)

@@ -1,0 +1,24 @@
+"""The PETSc operators of a distributed system. Each is a context manager that frees them."""
+
+from __future__ import annotations
+
+from ltp_hpc.linalg.harmonic import HarmonicPencil
+from ltp_hpc.linalg.ksp import SolverStatistics
+from ltp_hpc.linalg.pencil import SparsePencil
+from ltp_hpc.systems.sparse import SparseSystem
+
+
+def mean_pencil(
+    system: SparseSystem, solver: str = "auto", width: int = 1, statistics: SolverStatistics | None = None
+) -> SparsePencil:
+    """(A, E), with the mean of A if it is periodic."""
+    A, E = system.A.mean, system.E
+    return SparsePencil(
+        system.layout, A, E, solver=solver, grid=system.grid, width=width, statistics=statistics
+    )
+
+
+def harmonic_pencil(system: SparseSystem, mean: SparsePencil, harmonics: int, solver: str) -> HarmonicPencil:
+    """The harmonic pencil, for right-hand sides with this many harmonics."""
+    terms = dict(zip(system.A.basis.terms[1:], system.A.parts[1:], strict=True))
+    return HarmonicPencil(mean, terms, system.omega, harmonics, solver)
