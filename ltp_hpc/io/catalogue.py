@@ -25,10 +25,9 @@ def catalogue(path: Path) -> Variables:
         return folder.variables(path)
     if not path.exists() and is_stem(path):
         return folder.variables(path.parent, _stem(path))
-    variables = contents_of(path)
-    if len(variables) == 1 and (stem := folder.stem_of(path)) in folder.stems(path.parent):
+    if len(file_variables(path)) == 1 and (stem := folder.stem_of(path)) in folder.stems(path.parent):
         return folder.variables(path.parent, stem)
-    return variables
+    return contents_of(path)
 
 
 def contents_of(file: Path) -> Variables:

@@ -21,6 +21,7 @@ from ltp_hpc.systems.basis import Basis, SampleBasis, TermBasis
 from ltp_hpc.systems.forms import missing_period_error
 from ltp_hpc.systems.system import LTPSystem
 
+_TIME = re.compile(r"t(ime)?\s*($|[(\[/])|time_", re.IGNORECASE)
 _ROUNDED_TIME = 1e-2  # of a step: a time column may show few digits
 _SAMPLES_PER_STEP = 8
 _MOST_SAMPLES = 4097
@@ -75,7 +76,8 @@ def _tabulated(path: Path, count: int, period: float, samples: int | None) -> Ar
     """The weights at uniform times over one period, a row for each time."""
     names, values = read_table(path)
     width = values.shape[1]
-    is_timed = width == count + 1 or bool(names and re.match(r"t(ime)?\b|time_", names[0], re.IGNORECASE))
+    named = [column for column, name in enumerate(names) if _TIME.match(name)]
+    is_timed, column = width == count + 1 or bool(named), next(iter(named), 0)
     if width - is_timed != count:
         raise InputError(
             f"it has {width - is_timed} columns of gains, but needs {count}, after a column of times if any"
@@ -85,7 +87,7 @@ def _tabulated(path: Path, count: int, period: float, samples: int | None) -> Ar
             warn(f"{path} {doubt}")
         times = np.arange(len(values)) * period / len(values)
     else:
-        times, values = _one_period(path, values[:, 0], values[:, 1:], period)
+        times, values = _one_period(path, values[:, column], np.delete(values, column, axis=1), period)
     uniform = np.abs(times * len(times) / period - np.arange(len(times))).max() < _ROUNDED_TIME
     if uniform and samples is None:
         return values
@@ -95,7 +97,7 @@ def _tabulated(path: Path, count: int, period: float, samples: int | None) -> Ar
     with reading("the table, at that many samples,"):
         check_size((samples, count, count))
     grid = np.arange(samples) * period / samples
-    return np.column_stack([np.interp(grid, times, column, period=period) for column in values.T])
+    return np.column_stack([np.interp(grid, times, gains, period=period) for gains in values.T])
 
 
 def _one_period(path: Path, times: Array, values: Array, period: float) -> tuple[Array, Array]:

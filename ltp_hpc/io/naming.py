@@ -44,7 +44,9 @@ def standard_name(name: str) -> str | None:
 def _distance(name: str) -> int:
     """Of two spellings the nearer to the standard one wins, and the other is an extra variable."""
     return (
-        int(name != name.lower()) if name.lower() in _NUMBERS else 2 * name[0].islower() + (name[0] in "Qq")
+        int(name != name.lower())
+        if name.lower() in _NUMBERS
+        else 2 * name[:1].islower() + name.startswith(("Q", "q"))
     )
 
 

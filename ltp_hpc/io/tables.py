@@ -16,6 +16,7 @@ from ltp_hpc.errors import InputError
 from ltp_hpc.io.atomic import atomic_path
 from ltp_hpc.io.text import read_text
 from ltp_hpc.linalg.layout import Array
+from ltp_hpc.progress import warn
 
 _TYPOGRAPHY = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
 _GROUP_MARKS = {".": ", '", ",": ". '"}  # for each decimal mark
@@ -31,6 +32,7 @@ _PLAIN = {
     for mark, groups in _GROUP_MARKS.items()
 }
 _STARTS_AS_NUMBER = re.compile(r"""[\s"',;|]*[+-]?[.,]?\d""")
+_MEANT_AS_NUMBER = re.compile(r"\d|^[+-]?(nan|inf(inity)?|n/?a|true|false|#.*)$", re.IGNORECASE)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -54,8 +56,13 @@ def read_table(path: str | Path) -> Table:
     try:
         separator = _separator(lines)
         above, body = _split(_rows(lines, separator))
-        names, body = _columns(above, body, separator)
-        values = _numbers(body, separator)
+        if separator == ",":
+            _check_commas(above, body)
+        columns, header = _columns(above, body, separator)
+        if header:
+            columns = _without_notes(path, columns, header, body)
+        names = tuple(_pick(header, columns).cells) if header else ()
+        values = _numbers([_pick(row, columns) for row in body], separator)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     counts_rows = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
@@ -95,7 +102,7 @@ def _split(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
 
     def resembles_data(cells: list[str]) -> bool:
         first = next(filter(None, cells))
-        numbered_columns = not re.search(r"\d|^(nan|inf|#)", first, re.I) and all(
+        numbered_columns = not _MEANT_AS_NUMBER.search(first) and all(
             cell.isdigit() for cell in cells if _is_number(cell)
         )
         return any(map(_is_number, cells)) and not numbered_columns
@@ -113,32 +120,52 @@ def _split(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
     return rows[:start], rows[start:]
 
 
-def _columns(above: list[_Row], body: list[_Row], separator: str) -> tuple[tuple[str, ...], list[_Row]]:
-    """The names and the body, without the columns that are empty throughout."""
-    used = sorted({column for row in body for column, cell in enumerate(row.cells) if cell})
-
-    def pick(row: _Row) -> _Row:
-        return _Row(row.line, [row.cells[column] if column < len(row.cells) else "" for column in used])
-
-    if separator == "," and used == [0, 1] and all(len(row.cells) == 1 for row in above):
-        texts = {",".join(row.cells): row.line for row in body}
-        hint = above or any(re.search(r",0\d", text) or "," not in text for text in texts)
-        if hint and all(re.fullmatch(r"[+-]?\d+(,\d+)?", text) for text in texts):
-            text = next(text for text in texts if "," in text)
+def _check_commas(above: list[_Row], body: list[_Row]) -> None:
+    """Refuse commas that separate the columns, but may be decimal marks."""
+    texts = {",".join(row.cells): row.line for row in body}
+    hint = above or any(re.search(r",0\d", text) or "," not in text for text in texts)
+    one_name = all(len(row.cells) == 1 for row in above)
+    if hint and one_name and all(re.fullmatch(r"[+-]?\d+(,\d+)?", text) for text in texts):
+        for text in (text for text in texts if "," in text):
             raise InputError(
                 f"line {texts[text]}: {text!r} could be two columns, or one with a decimal comma: "
                 "name each column in a header, or write decimal points"
             )
-    names = pick(above[-1]).cells if above else []
-    is_header = all(names[1:]) and not (above and any(above[-1].cells[used[-1] + 1 :]))
-    if separator == "," and len(above) == 1 and len(above[0].cells) > 1 and not all(names[1:]):
-        row = max(body, key=lambda row: len(row.cells))
-        if any(above[0].cells[1:]) and len(row.cells) > len(above[0].cells):
+    if above and any(above[-1].cells[1:]):
+        for row in (row for row in body if any(row.cells[len(above[-1].cells) :])):
             raise InputError(
-                f"line {row.line} has {len(row.cells)} values, but the header has {len(above[0].cells)} "
+                f"line {row.line} has {len(row.cells)} values, but the header has {len(above[-1].cells)} "
                 "names: with decimal commas, separate the columns by semicolons"
             )
-    return tuple(names) if is_header else (), [pick(row) for row in body]
+
+
+def _pick(row: _Row, columns: list[int]) -> _Row:
+    return _Row(row.line, [row.cells[column] if column < len(row.cells) else "" for column in columns])
+
+
+def _columns(above: list[_Row], body: list[_Row], separator: str) -> tuple[list[int], _Row | None]:
+    """The columns that hold anything, and the header, if some row above names them."""
+    used = sorted({column for row in body for column, cell in enumerate(row.cells) if cell})
+    headers = [row for row in above[-2:] if all(_pick(row, used).cells[1:])]
+    if separator == " ":  # the words of a title are not names
+        headers = [row for row in headers if len(row.cells) == len(used)]
+    if not headers:
+        return used, None
+    is_units = all(cell.startswith(("(", "[", "-")) for cell in headers[-1].cells if cell)
+    header = headers[0 if is_units else -1]
+    return sorted({*used, *(column for column, name in enumerate(header.cells) if name)}), header
+
+
+def _without_notes(path: str | Path, columns: list[int], header: _Row, body: list[_Row]) -> list[int]:
+    """The columns but for those of plain words, which are remarks."""
+    kept = []
+    for column, name in zip(columns, _pick(header, columns).cells, strict=True):
+        cells = [cell for row in body if (cell := _pick(row, [column]).cells[0])]
+        if cells and not any(_MEANT_AS_NUMBER.search(cell) for cell in cells):
+            warn(f"{path}: the column {name!r} holds only words, and is not read")
+        else:
+            kept.append(column)
+    return kept
 
 
 def _numbers(body: list[_Row], separator: str) -> Array:
@@ -154,7 +181,9 @@ def _numbers(body: list[_Row], separator: str) -> Array:
     if not readings:
         index = min(failures, key=lambda failure: failure[0])[1]
         (line, cell), column = cells[index], index % len(body[0].cells) + 1
-        problem = f"{cell[:40]!r} is not a finite number in the style of the others: write it like -1234.5"
+        problem = f"{cell[:40]!r} is not a finite number: write it like -1234.5"
+        if sum(bool(pattern.fullmatch(cell)) for pattern in _NUMBER.values()) == 1 and len(cell) < 40:
+            problem = f"{cell!r} has another decimal mark than other cells: use points or commas throughout"
         raise InputError(f"line {line}, column {column}: {problem if cell else 'a value is missing'}")
     if len(readings) == 1 or not (differ := np.flatnonzero(readings["."] != readings[","])).size:
         return next(iter(readings.values()))

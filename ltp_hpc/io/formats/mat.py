@@ -135,7 +135,7 @@ class _Stored:
             if not preview:
                 check_bytes(size, f"{size} bytes")
             data = stream.decompress(stream.unconsumed_tail, _PREVIEW if preview else size + 8)
-            if not preview and not stream.eof:
+            if not preview and not stream.eof and len(data) != size:  # some writers omit the end mark
                 raise damaged("its compressed data do not end where they should")
         return _Element(_MATRIX, memoryview(data), self.order)
 
