@@ -31,6 +31,8 @@ def _box_walls(geometry: GridGeometry) -> list[tuple[str, Array]]:
 
 def _draw_probes(axes: Any, case: Case, dimension: int) -> None:
     """Each path, with a mark where it starts. On a line, time is the second axis."""
+    from matplotlib.patheffects import withStroke
+
     fractions = np.linspace(0, 1, 1001)
     for role, probes in (("source", case.sources), ("sensor", case.sensors)):
         color, marker = _PROBE_STYLES[role]
@@ -41,7 +43,14 @@ def _draw_probes(axes: Any, case: Case, dimension: int) -> None:
                 points, start = np.column_stack([probe.path(fractions), fractions]), np.append(start, 0.0)
             axes.plot(*points.T, color=color, linewidth=1.5, zorder=5)
             axes.plot(
-                *start[:, None], marker, color=color, markeredgecolor="white", ms=8, zorder=6, clip_on=False
+                *start[:, None],
+                marker,
+                color=color,
+                markeredgecolor="white",
+                ms=8,
+                zorder=6,
+                clip_on=False,
+                in_layout=False,
             )
             if dimension == 2 and probe.width and not probe.wall:
                 angles = np.linspace(0, 2 * np.pi, 60)
@@ -49,7 +58,8 @@ def _draw_probes(axes: Any, case: Case, dimension: int) -> None:
                 axes.fill(*spot, color=color, alpha=0.25, linewidth=0, zorder=4)
             if len(case.probes) > 2 or probe.name != f"{role} 0":
                 style = {"color": color, "fontsize": "small", "va": "bottom", "zorder": 7}
-                axes.text(*start, f"  {probe.name}", parse_math=False, **style)
+                label = axes.text(*start, f"  {probe.name}", parse_math=False, in_layout=False, **style)
+                label.set_path_effects([withStroke(linewidth=2.5, foreground="white")])
 
 
 def _draw_line(axes: Any, walls: list[tuple[str, Array]]) -> None:
@@ -76,16 +86,19 @@ def _draw_solid(axes: Any, walls: list[tuple[str, Array]]) -> None:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     faces = np.concatenate([corners for _, corners in walls])
-    colors = np.concatenate([[to_rgba(_WALL_COLORS[kind], 0.1)] * len(corners) for kind, corners in walls])
+    colors = np.concatenate([[to_rgba(_WALL_COLORS[kind], 0.18)] * len(corners) for kind, corners in walls])
     edges = 0.8 if len(faces) <= 6 else 0.1 if len(faces) <= _MOST_DRAWN_CELLS else 0.0
     axes.add_collection3d(Poly3DCollection(faces, facecolors=colors, edgecolors="#777777", linewidths=edges))
     low, high = faces.min(axis=(0, 1)), faces.max(axis=(0, 1))
     extents = high - low
     for name, axis, a, b in zip("xyz", (axes.xaxis, axes.yaxis, axes.zaxis), low, high, strict=True):
         axes.set(**{f"{name}lim": (a, b), f"{name}label": name})
-        axis.get_major_locator().set_params(nbins=max(round(4 * (b - a) / extents.max()), 1))
+        if intervals := round(4 * (b - a) / extents.max()):
+            axis.get_major_locator().set_params(nbins=intervals)
+        else:
+            axis.set_ticks([b])
         axis.pane.fill = False
-    axes.set_box_aspect(extents, zoom=0.88)
+    axes.set_box_aspect(extents, zoom=0.95)
     axes.tick_params(labelsize="small")
     axes.grid(False)
 
@@ -103,24 +116,22 @@ def draw_geometry(figure: Any, geometry: GridGeometry | MeshGeometry) -> None:
         title = f"Mesh of {len(geometry.mesh.cells):,} cells"
         title += "" if geometry.mesh is mesh else ", drawn before refinement"
     dimension = walls[0][1].shape[2]
+    # The legend has axes of its own, so that it is never cut off, whatever lays the figure out.
+    above, below = figure.add_gridspec(2, 1, height_ratios=[12, 1])
     if dimension == 3:
-        axes = figure.add_subplot(projection="3d", computed_zorder=False)
+        axes = figure.add_subplot(above, projection="3d", computed_zorder=False)
         _draw_solid(axes, walls)
     elif dimension == 2:
-        _draw_plane(axes := figure.add_subplot(), walls, mesh)
+        _draw_plane(axes := figure.add_subplot(above), walls, mesh)
     else:
-        _draw_line(axes := figure.add_subplot(), walls)
+        _draw_line(axes := figure.add_subplot(above), walls)
     _draw_probes(axes, geometry.case, dimension)
     handles = [
         Line2D([], [], color=c, marker=marker, label=role) for role, (c, marker) in _PROBE_STYLES.items()
     ]
     kinds = sorted({kind for kind, _ in walls})
     handles += [Line2D([], [], color=_WALL_COLORS[kind], linewidth=3, label=f"{kind} wall") for kind in kinds]
-    axes.legend(
-        handles=handles,
-        loc="center left",
-        bbox_to_anchor=(1.12 if dimension == 3 else 1.01, 0.5),
-        frameon=False,
-        fontsize="small",
-    )
+    key = figure.add_subplot(below)
+    key.legend(handles=handles, loc="upper center", ncol=3, frameon=False, fontsize="small")
+    key.set_axis_off()
     axes.set_title(title)

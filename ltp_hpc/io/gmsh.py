@@ -33,7 +33,7 @@ def _section(content: bytes, name: str) -> tuple[int, int, int, int]:
     closing = content.find(b"$End" + name.encode(), opening.end())
     if closing < 0:
         raise ValueError(f"it ends inside ${name}")
-    return opening.start(), opening.end(), closing, closing + len(f"$End{name}")
+    return opening.start(), opening.end(), closing, content.find(b"\n", closing) + 1 or len(content)
 
 
 def _names(content: bytes) -> dict[tuple[int, int], str]:
@@ -45,8 +45,8 @@ def _names(content: bytes) -> dict[tuple[int, int], str]:
     return {(int(dimension), int(tag)): name for dimension, tag, name in lines}
 
 
-def _entity_tags(file: BinaryIO, binary: bool, size: str) -> dict[tuple[int, int], Array]:
-    """The physical tags of each (dimension, entity), from the $Entities of format 4.1."""
+def _entity_tags(file: BinaryIO, binary: bool, size: str, boxed_points: bool) -> dict[tuple[int, int], Array]:
+    """The physical tags of each (dimension, entity), from the $Entities of format 4."""
 
     def take(kind: str, count: int = 1) -> Array:
         values = np.fromfile(file, kind, int(count), sep="" if binary else " ")
@@ -58,7 +58,7 @@ def _entity_tags(file: BinaryIO, binary: bool, size: str) -> dict[tuple[int, int
     for dimension, count in enumerate(take(size, 4)):
         for _ in range(count):
             entity = int(take("i4")[0])
-            take("f8", 6 if dimension else 3)
+            take("f8", 6 if dimension or boxed_points else 3)
             tags[dimension, entity] = np.abs(take("i4", take(size)[0]))
             if dimension:
                 take("i4", take(size)[0])
@@ -86,16 +86,19 @@ def read_gmsh(path: Path) -> Any:
     binary, old = kind != b"0", version.startswith(b"2")
     _check_counts(content, old or not binary, 0 if old else 1)
     names, entities = _names(content), {}
-    start, body, _, end = _section(content, "Entities") if version == b"4.1" else (0, 0, 0, 0)
+    start, body, _, end = _section(content, "Entities")
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "mesh.msh")
         if body:
             copy.write_bytes(content[body:end])
             with copy.open("rb") as file:
-                entities = _entity_tags(file, binary, f"u{int(size)}")
+                entities = _entity_tags(file, binary, f"u{int(size)}", version != b"4.1")
         content = content[:start] + content[end:]
         start, _, _, end = _section(content, "PhysicalNames")
-        copy.write_bytes(content[:start] + content[end:])
+        content = content[:start] + content[end:]
+        if version == b"4":  # how Gmsh spells 4.0, which meshio would take for 4.1
+            content = re.sub(rb"(\$MeshFormat\s+4)", rb"\1.0", content, count=1)
+        copy.write_bytes(content)
         mesh = meshio.gmsh.read(copy)
     mesh.cell_sets = {}
     labels = mesh.cell_data.get("gmsh:geometrical" if body else "gmsh:physical", [])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,41 @@ from ltp_hpc.models.mesh import Mesh, distinct, faces_of, measures
 from ltp_hpc.progress import warn
 
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
+# At the end of a truncated file, meshio's readers of these formats would wait for ever for more.
+_LOOPING_READERS = {
+    ".msh": "ansys",
+    ".mdpa": "mdpa",
+    ".ply": "ply",
+    ".off": "off",
+    ".dat": "tecplot",
+    ".tec": "tecplot",
+}
+
+
+class _FiniteFile(io.FileIO):
+    """A file that fails when it is read again and again at its end."""
+
+    empty_reads = 0
+
+    def readinto(self, buffer: Any) -> int | None:
+        count = super().readinto(buffer)
+        self.empty_reads += not count
+        if self.empty_reads > 100:
+            raise EOFError("it ends too soon")
+        return count
+
+
+def _read_with_meshio(path: Path) -> Any:
+    import meshio
+
+    if kind := _LOOPING_READERS.get(path.suffix.lower()):
+        with io.BufferedReader(_FiniteFile(path)) as file:
+            return meshio.read(io.TextIOWrapper(file) if kind in ("off", "tecplot") else file, kind)
+    if path.suffix in (".node", ".ele"):  # TetGen's reader loops too, and opens its two files itself
+        for part in (path.with_suffix(".node"), path.with_suffix(".ele")):
+            if not re.search(rb"^\s*\d", part.read_bytes(), re.MULTILINE):
+                raise EOFError(f"{part.name} holds no numbers")
+    return meshio.read(path)
 
 
 def _read_file(path: Path) -> Any:
@@ -40,14 +76,17 @@ def _read_file(path: Path) -> Any:
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("ignore")
-            return read_gmsh(path) if gmsh else meshio.read(path)
+            return read_gmsh(path) if gmsh else _read_with_meshio(path)
     except ImportError as error:
         raise InputError(
             f"reading {path} needs the package {error.name}: install it, or convert to .msh"
         ) from error
     except (Exception, SystemExit) as error:
         detail = "" if isinstance(error, SystemExit) or not str(error) else f" ({str(error)[:200]})"
-        raise InputError(f"{path} is truncated or damaged{detail}: export the mesh again") from error
+        raise InputError(
+            f"{path} is truncated, damaged or in a dialect that meshio cannot read{detail}: "
+            "export the mesh again, best in Gmsh's format"
+        ) from error
 
 
 def _groups(file: Any) -> dict[str, list[Any]]:
@@ -60,19 +99,32 @@ def _groups(file: Any) -> dict[str, list[Any]]:
     values = np.unique(np.concatenate(tags))
     if len(values) > 1000 or any(len(x) != len(block) for x, block in zip(tags, file.cells, strict=True)):
         return {}  # identifiers of single cells, or vectors
-    return {str(value): [np.flatnonzero(x == value) for x in tags] for value in values}
+    named: dict[str, list[int]] = {}
+    for value in values:
+        for name in getattr(file, "cell_tags", {}).get(value, [str(value)]):  # MED files name their numbers
+            named.setdefault(name.strip(), []).append(value)
+    return {name: [np.flatnonzero(np.isin(x, members)) for x in tags] for name, members in named.items()}
 
 
-def _elements(file: Any, groups: dict[str, list[Any]], dimension: int) -> tuple[Array, dict[str, Array]]:
+def _elements(
+    file: Any, groups: dict[str, list[Any]], dimension: int, path: Path
+) -> tuple[Array, dict[str, Array]]:
     """The corners of the simplices of one dimension, and the groups among them."""
     blocks, count = [np.zeros((0, dimension + 1), np.int64)], 0
     members: dict[str, list[Array]] = {}
     for index, block in enumerate(file.cells):
         if block.type.startswith(_SIMPLICES[dimension]) and len(block):
+            nodes = np.asarray(block.data)
+            if (
+                nodes.ndim != 2
+                or nodes.shape[1] <= dimension
+                or not 0 <= nodes.min() <= nodes.max() < len(file.points)
+            ):
+                raise InputError(f"{path} has cells on nodes that it does not hold: export the mesh again")
             for name, sets in groups.items():
                 if index < len(sets) and sets[index] is not None and len(sets[index]):
                     members.setdefault(name, []).append(count + np.asarray(sets[index], np.int64))
-            blocks.append(block.data[:, : dimension + 1].astype(np.int64))
+            blocks.append(nodes[:, : dimension + 1].astype(np.int64))
             count += len(block)
     return np.concatenate(blocks), {name: np.concatenate(parts) for name, parts in members.items()}
 
@@ -116,7 +168,7 @@ def _check_volumes(points: Array, cells: Array, path: Path) -> None:
 
 def _facets(file: Any, groups: dict[str, list[Any]], cells: Array, path: Path) -> tuple[Array, Array, Any]:
     """The facets on the boundary or in a group, which of them are on the boundary, and the groups."""
-    listed, members = _elements(file, groups, cells.shape[1] - 2)
+    listed, members = _elements(file, groups, cells.shape[1] - 2, path)
     faces = faces_of(cells)
     facets, which = distinct(np.concatenate([listed, faces]))
     neighbours = np.bincount(which[len(listed) :], minlength=len(facets))
@@ -137,9 +189,7 @@ def read_mesh(path: str | Path) -> Mesh:
     path = Path(path)
     file = _read_file(path)
     dimension, groups = _dimension(file, path), _groups(file)
-    listed, members = _elements(file, groups, dimension)
-    if listed.shape[1] <= dimension or listed.min() < 0 or listed.max() >= len(file.points):
-        raise InputError(f"{path} has cells on nodes that it does not hold: export the mesh again")
+    listed, members = _elements(file, groups, dimension, path)
     cells, which = distinct(listed)  # Gmsh 2 repeats a cell for each group that it is in
     used = np.unique(cells)
     points = _coordinates(np.asarray(file.points, float)[used], dimension, path)

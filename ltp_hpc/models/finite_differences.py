@@ -98,6 +98,7 @@ def _read_geometry(table: Table) -> GridGeometry:
     bounds = table.array("domain", (None, 2))
     if len(bounds) > 3 or (bounds[:, 0] >= bounds[:, 1]).any():
         raise table.wrong("domain", "one to three pairs [low, high] with low < high")
+    table.check_range("domain", 1.0, np.diff(bounds).min())
     if isinstance(table.get("grid"), list | tuple | np.ndarray):
         counts = table.array("grid", (len(bounds),))
         if (counts < 1).any() or (counts % 1).any():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -107,13 +106,13 @@ def _cell_matrices(mesh: Mesh, materials: Array, axes: list[int]) -> list[Matrix
     """∫ c u w and ∫ k ∇u·∇w, and then ∫ c (∂u/∂x) w for each of `axes`."""
     import skfem
 
-    def transport(axis: int, u: Any, w: Any, given: Any) -> Array:
-        return given.c * u.grad[axis] * w
+    def transport(axis: int) -> Callable[[Any, Any, Any], Array]:
+        return lambda u, w, given: given.c * u.grad[axis] * w
 
     forms = [
         lambda u, w, given: given.c * u * w,
         lambda u, w, given: given.k * (u.grad * w.grad).sum(axis=0),
-        *(functools.partial(transport, axis) for axis in axes),
+        *map(transport, axes),
     ]
     kind = skfem.MeshTri if mesh.dimension == 2 else skfem.MeshTet
     points = np.ascontiguousarray(mesh.points.T)

@@ -16,6 +16,7 @@ from ltp_hpc.errors import InputError, suggestion
 from ltp_hpc.linalg.layout import Array
 
 _REQUIRED: Any = object()
+_RANGE = 1e40  # a product of a few such numbers neither overflows nor underflows
 
 
 def _is_number(value: Any) -> bool:
@@ -73,12 +74,17 @@ class Table:
             raise self.error(key, "is missing")
         return self.values.get(key, default)
 
+    def check_range(self, key: str, largest: float, smallest: float = 1.0) -> None:
+        if largest > _RANGE or smallest < 1 / _RANGE:
+            raise self.error(key, "is too large or too small for double precision: change its units")
+
     def number(self, key: str, default: Any = _REQUIRED, *, positive: bool = False) -> Any:
         if key not in self:
             return self.get(key, default)
         value = self.values[key]
         if not _is_number(value) or (positive and value <= 0):
             raise self.wrong(key, "a positive number" if positive else "a finite number")
+        self.check_range(key, abs(value), value if positive else 1.0)
         return float(value)
 
     def integer(self, key: str, default: Any = _REQUIRED, *, least: int | None = None) -> Any:
@@ -126,6 +132,7 @@ class Table:
         )
         if not (fits and entries.size and all(map(_is_number, entries.flat))):
             raise self.wrong(key, wanted)
+        self.check_range(key, np.abs(entries).max())
         return entries.astype(float)
 
     def is_table(self, key: str) -> bool:
