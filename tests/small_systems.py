@@ -76,10 +76,26 @@ def turning(Q, B, C, period, *, shear=0.0, seed=0, comm=None):
 
 
 def cart3(data, *, azimuth=False, comm=None):
-    """The CART3 wind turbine: H2 norm 4677.83545 without its first state, the azimuth, and unstable with it."""
+    """The CART3 wind turbine: H2 norm 4677.83545 without its first state, the azimuth; unstable with it."""
     from scipy.io import loadmat
 
     file = loadmat(data / "windturbine" / "cart3.mat")
     kept = slice(0 if azimuth else 1, None)
     A, B, C = file["AMat"][kept, kept], file["BMat"][kept], file["CMat"][:, kept]
     return LTPSystem(A, B, C, period=file["Period"].item(), comm=comm)
+
+
+def integrated_norm(system, periods):
+    """The H2 norm of a DenseSystem, from the Lyapunov differential equation run for so many periods."""
+    from scipy.integrate import solve_ivp
+
+    n = system.n
+
+    def slope(t, state):
+        X, B, C = state[:-1].reshape(n, n), system.B(t), system.C(t)
+        AX = system.A(t) @ X
+        return np.append(AX + AX.T + B @ B.T, np.trace(C @ X @ C.T))
+
+    times = system.period * np.array([periods - 1, periods])
+    run = solve_ivp(slope, (0, times[1]), np.zeros(n * n + 1), "DOP853", times, rtol=1e-12, atol=1e-14)
+    return np.sqrt(np.diff(run.y[-1]).item() / system.period)

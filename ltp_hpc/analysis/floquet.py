@@ -7,10 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as la
-from scipy.fft import next_fast_len
 from scipy.sparse.csgraph import connected_components
 
-from ltp_hpc.analysis.floquet_steps import Steps, advanced, most_steps, transition_steps, without_rounding
+from ltp_hpc.analysis.floquet_steps import (
+    Steps,
+    grid_size,
+    most_steps,
+    shifted_samples,
+    transition_steps,
+    without_rounding,
+)
 from ltp_hpc.analysis.floquet_vectors import floquet_vectors
 from ltp_hpc.errors import InputError, NumericalError
 from ltp_hpc.linalg.layout import Array
@@ -22,8 +28,8 @@ from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
 _FEWEST_SAMPLES = 64
 _NEGLIGIBLE_HARMONIC = 1e-13
 _LOUDEST_NOISE = 1e-8
-_LARGEST_RESIDUAL = 1e-7
-_LARGEST_CONDITION = 1e8
+# The largest residual and condition. A norm of the Floquet form can lose the square of the condition.
+_TRUSTED, _TOLERATED = (1e-7, 1e6), (1e-4, 1e10)
 _FASTEST_DECAY = 16.0  # the logarithm of the decay in one step that leaves a mode above rounding error
 
 
@@ -34,8 +40,8 @@ class FloquetForm:
     `exponents`, `multipliers` and `monodromy` are those of the given period, also when `period_doubled` says
     that P and `system` have twice that. The monodromy matrix is P(T) exp(QT) P(0)⁻¹.
 
-    `residual` is the largest P⁻¹(P' - AP + PQ), which is what Q lacks to be exact, relative to the decay rates
-    of the modes that it couples. `condition` is that of P over a period, once the states are balanced.
+    `residual` is the largest P⁻¹(P' - AP + PQ), which is what Q lacks to be exact, relative to the decay
+    rates of the modes that it couples. `condition` is that of P over a period, once the states are balanced.
     """
 
     system: DenseSystem
@@ -77,11 +83,19 @@ def monodromy(A: PeriodicMatrix) -> Array:
     if A.period is None:
         raise InputError("a monodromy matrix needs a period: give `period`, or --period T")
     balanced, scales = _balanced(A)
-    return _monodromy(transition_steps(balanced), scales)
+    if balanced.harmonics:
+        return _monodromy(transition_steps(balanced), scales)
+    exponent = balanced.mean * A.period
+    growth = la.eigvals(exponent).real.max()
+    return _monodromy(Steps(la.expm(exponent - growth * np.eye(len(exponent)))[None], growth, False), scales)
 
 
-def floquet_transform(system: DenseSystem) -> FloquetForm:
-    """The same system with a constant real state matrix. Raises NumericalError if that cannot be trusted."""
+def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetForm:
+    """The same system with a constant real state matrix. Raises NumericalError if that cannot be trusted.
+
+    Unless `strict`, a form that is good enough to look at or simulate, but not for norms, only gets a warning.
+    """
+    largest_residual, largest_condition = _TRUSTED if strict else _TOLERATED
     period, scales = system.period, system.state_scales()
     if period is None:
         raise InputError("a Floquet transform needs a period: give `period`, or --period T")
@@ -89,28 +103,34 @@ def floquet_transform(system: DenseSystem) -> FloquetForm:
     A = without_rounding(balanced.A)
     if A.harmonics:
         try:
-            P, steps, exponents = _periodic_factor(A)
+            P, steps, exponents = _periodic_factor(A, largest_condition)
             Q, residual, condition = _constant_factor(A.over(P.period), P)
         except la.LinAlgError as error:
             raise _untrustworthy("P(t) is singular to rounding error") from error
-        if not residual <= _LARGEST_RESIDUAL:
-            raise _untrustworthy(
-                f"its residual is {residual:.1e}, and P(t) has the condition {condition:.1e}"
-            )
+        quality = f"its residual is {residual:.1e}, and P(t) has the condition {condition:.1e}"
+        if not (residual <= largest_residual and condition <= largest_condition):
+            raise _untrustworthy(quality)
+        if residual > _TRUSTED[0] or condition > _TRUSTED[1]:
+            warn(f"the Floquet form is inexact: {quality}; take norms from the original model")
         balanced = balanced.over(P.period)
         B = _transformed_port(np.linalg.solve, P, balanced.B)
         C = _transformed_port(np.matmul, P.T, balanced.C.T).T
-        P = PeriodicMatrix(scales[:, None] * P.coefficients, P.period)
+        P, transition = PeriodicMatrix(scales[:, None] * P.coefficients, P.period), _monodromy(steps, scales)
     else:
         Q, B, C, P = system.A.mean, system.B, system.C, PeriodicMatrix.constant(np.eye(system.n), period)
-        steps, exponents, residual, condition = transition_steps(A), floquet_exponents(system.A), 0.0, 1.0
+        constant = system.A.truncated(0)
+        transition, exponents, residual, condition = (
+            monodromy(constant),
+            floquet_exponents(constant),
+            0.0,
+            1.0,
+        )
     if doubled := P.period != period:
         warn(
             "a negative Floquet multiplier has no real logarithm, so the Floquet form has "
             f"the doubled period {P.period:.6g}"
         )
-    transformed, transition = DenseSystem.with_constant(Q, B, C), _monodromy(steps, scales)
-    multipliers = np.exp(exponents * period)
+    transformed, multipliers = DenseSystem.with_constant(Q, B, C), np.exp(exponents * period)
     return FloquetForm(transformed, Q, P, exponents, multipliers, transition, residual, condition, doubled)
 
 
@@ -140,7 +160,7 @@ def _monodromy(steps: Steps, scales: Array) -> Array:
 
 
 def _resolved(samples: Array, period: float | None, negligible: float) -> PeriodicMatrix | None:
-    """The interpolant without the harmonics that are negligible or noise, or None if the samples are too few."""
+    """The interpolant without the harmonics that are negligible or noise; None for too few samples."""
     X = PeriodicMatrix.from_samples(samples, period)
     sizes = np.linalg.norm(X.coefficients, axis=1)
     sizes = (sizes / np.maximum(sizes.max(axis=0), np.finfo(float).tiny)).max(
@@ -149,10 +169,12 @@ def _resolved(samples: Array, period: float | None, negligible: float) -> Period
     upper_half, tail = sizes[len(sizes) // 2 :].max(), sizes[-len(sizes) // 8 :].max()
     if tail > _NEGLIGIBLE_HARMONIC and upper_half > min(4 * tail, _LOUDEST_NOISE):
         return None
-    return X.truncated(int(np.flatnonzero(sizes > max(negligible, 3 * tail)).max(initial=0)))
+    # Noise that the dynamics have integrated falls as 1/k.
+    noise = np.minimum(3 * tail * len(sizes) / np.arange(1, len(sizes) + 1), _LOUDEST_NOISE)
+    return X.truncated(int(np.flatnonzero(sizes > np.maximum(negligible, noise)).max(initial=0)))
 
 
-def _periodic_factor(A: PeriodicMatrix) -> tuple[PeriodicMatrix, Steps, Array]:
+def _periodic_factor(A: PeriodicMatrix, largest_condition: float) -> tuple[PeriodicMatrix, Steps, Array]:
     """P(t), from finer and finer grids until one resolves it, with that grid's steps and the exponents."""
     assert A.period is not None
     count, most = _FEWEST_SAMPLES, most_steps(A.shape[0])
@@ -167,7 +189,7 @@ def _periodic_factor(A: PeriodicMatrix) -> tuple[PeriodicMatrix, Steps, Array]:
                 samples = floquet_vectors(steps.factors, schur)
             except FloatingPointError as error:
                 raise _untrustworthy("P(t) overflows") from error
-        if (condition := _condition(samples[:: len(samples) // 8])) > _LARGEST_CONDITION:
+        if (condition := _condition(samples[:: len(samples) // 8])) > largest_condition:
             raise _untrustworthy(f"P(t) has the condition {condition:.1e}")
         if P := _resolved(samples, A.period * (len(samples) // count), negligible=1e-15):
             return P, steps, rightmost_first((schur.logarithms + steps.growth) / A.period)
@@ -183,16 +205,16 @@ def _condition(samples: Array) -> float:
 def _constant_factor(A: PeriodicMatrix, P: PeriodicMatrix) -> tuple[Array, float, float]:
     """Q, the residual, and the condition of P.
 
-    Q is the mean of P⁻¹(AP - P'). An error in P then changes it by a similarity, to first order, and so leaves
-    the slow exponents of a stiff system alone.
+    Q is the mean of P⁻¹(AP - P'). An error in P then changes it by a similarity, to first order, and so
+    leaves the slow exponents of a stiff system alone.
     """
     assert P.period is not None
-    grid = next_fast_len(2 * max(P.harmonics, A.harmonics) + 9, real=True)
+    grid = grid_size(max(P.harmonics, A.harmonics) + 4)
     rates = 1j * frequency(P.period) * np.arange(P.harmonics + 1)
     derivative = PeriodicMatrix(rates[:, None, None] * P.coefficients, P.period)
 
     def state_matrices(offset: float) -> Array:
-        a, p, slope = (advanced(X, offset / grid).samples(grid) for X in (A, P, derivative))
+        a, p, slope = (shifted_samples(X, grid, offset / grid) for X in (A, P, derivative))
         return np.linalg.solve(p, a @ p - slope)
 
     Q = state_matrices(0.0).mean(axis=0)
@@ -213,13 +235,13 @@ def _transformed_port(
     apply: Callable[[Array, Array], Array], P: PeriodicMatrix, X: PeriodicMatrix
 ) -> PeriodicMatrix:
     """apply(P(t), X(t)), resolved. P is sampled on interleaved grids, as X may have far more harmonics."""
-    grid = next_fast_len(2 * P.harmonics + 16, real=True)
+    grid = grid_size(P.harmonics + 8)
     fewest = 2 + 3 * X.harmonics // grid
     for grids in fewest * 2 ** np.arange(7):
-        samples = X.samples(grid * grids).copy()
+        samples = X.samples(grid * grids)
         for offset in range(grids):
             samples[offset::grids] = apply(
-                advanced(P, offset / len(samples)).samples(grid), samples[offset::grids]
+                shifted_samples(P, grid, offset / len(samples)), samples[offset::grids]
             )
         if port := _resolved(samples, P.period, _NEGLIGIBLE_HARMONIC):
             return port

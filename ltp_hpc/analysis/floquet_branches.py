@@ -115,7 +115,7 @@ def _real_logarithm(matrix: Array) -> Array:
 
 
 def _centred_modes(block: Array, gram: Array, lagged: Array) -> Iterator[tuple[Array, Array]]:
-    """Ways to split a group into modes, best first, each with the mean angle that a mode turns by in a step."""
+    """Ways to split a group into modes, best first, with the mean angle that each turns by in a step."""
 
     def correlations(modes: Array) -> Array:
         return (modes.conj() * (lagged @ modes)).sum(axis=0)

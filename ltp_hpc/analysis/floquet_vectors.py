@@ -13,6 +13,7 @@ import scipy.linalg as la
 from ltp_hpc.analysis.floquet_branches import smoothest_root
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.product import PeriodicSchur, scaled_product
+from ltp_hpc.linalg.schur import Schur, triangular_sylvester
 
 
 def floquet_vectors(factors: Array, schur: PeriodicSchur) -> Array:
@@ -78,11 +79,10 @@ def _joined_form(factors: Array, parts: list[tuple[Array, Array]]) -> tuple[Arra
 
 
 def _periodic_sylvester(left: Array, right: Array, coupling: Array) -> Array:
-    """The X_j of zero mean with X_(j+1) right - left X_j = coupling[j] less its mean, harmonic by harmonic."""
-    (S, U), (T, V) = (la.rsf2csf(*la.schur(matrix)) for matrix in (left, right))
-    harmonics = U.conj().T @ np.fft.rfft(coupling, axis=0) @ V
+    """The X_j of zero mean with X_(j+1) right - left X_j = coupling[j] less its mean, by harmonics."""
+    rows, columns, count = Schur(-left), Schur(right.T), len(coupling)
+    harmonics = rows.U.conj().T @ np.ascontiguousarray(np.fft.rfft(coupling, axis=0)) @ columns.U
     harmonics[0] = 0
     for k in range(1, len(harmonics)):
-        solution, scale, _ = la.lapack.ztrsyl(-S, np.exp(2j * np.pi * k / len(coupling)) * T, harmonics[k])
-        harmonics[k] = solution / scale
-    return np.fft.irfft(U @ harmonics @ V.conj().T, len(coupling), axis=0)
+        harmonics[k] = triangular_sylvester(rows.T, np.exp(-2j * np.pi * k / count) * columns.T, harmonics[k])
+    return np.ascontiguousarray(np.fft.irfft(rows.U @ harmonics @ columns.U.conj().T, count, axis=0))

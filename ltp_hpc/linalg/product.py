@@ -63,13 +63,13 @@ def scaled_product(factors: Array) -> tuple[Array, float]:
 
 
 def periodic_schur(factors: Sequence[Array]) -> PeriodicSchur:
-    """The periodic Schur form of real square factors, as far as clusters of eigenvalues of similar modulus."""
-    stack = np.asarray(factors, dtype=float)
+    """The periodic Schur form of real square factors, as far as clusters of similar modulus."""
+    stack = np.ascontiguousarray(factors, dtype=float)
     if not np.isfinite(stack).all():
         raise NumericalError("a factor of the matrix product holds NaN or infinity")
     n = stack.shape[1]
     bases, logarithms, edges = np.empty_like(stack), np.empty(n, complex), [n]
-    # A start in general position makes the iteration sort the eigenvalues, whatever structure the factors have.
+    # A start in general position makes the iteration sort the eigenvalues, whatever the factors' structure.
     pending = [(0, stack, la.qr(np.random.default_rng(0).standard_normal((n, n)))[0])]
     for sweep, tolerance in enumerate(_TOLERANCES):
         blocks, pending = pending, []
@@ -143,7 +143,7 @@ def _narrow_logarithms(triangles: Array, closure: Array) -> Array | None:
 
 
 def _ritz_rotation(triangles: Array, closure: Array, offset: float) -> Array:
-    """A rotation that sorts each window of the spectrum. `offset` moves the windows' edges, which stay poor."""
+    """A rotation that sorts each window of the spectrum. `offset` moves their edges, which stay poor."""
     growths = np.minimum.accumulate(_growths(triangles))
     if growths[0] - growths[-1] < _WINDOW_WIDTH:
         offset = 0.0
