@@ -83,7 +83,7 @@ def test_arguments_override_the_file_and_a_still_case_needs_no_period(write):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("grid = 5", "grid = ", r"not valid TOML.*line 3"),
+        ("grid = 5", "grid =\xa05", r"not valid TOML.*line 3.*xa05"),
         ("grid = 5", "grid = 5\nformat_version = 2", "format_version is 2"),
         ("domain", "domian", "did you mean 'domain'"),
         ("[[sources]]", "[[source]]", "did you mean 'sources'"),
