@@ -85,17 +85,20 @@ def cart3(data, *, azimuth=False, comm=None):
     return LTPSystem(A, B, C, period=file["Period"].item(), comm=comm)
 
 
-def integrated_norm(system, periods):
-    """The H2 norm of a DenseSystem, from the Lyapunov differential equation run for so many periods."""
+def integrated_norm(system):
+    """The H2 norm of a stable DenseSystem that is not stiff, from the Lyapunov differential equation."""
     from scipy.integrate import solve_ivp
 
     n = system.n
 
     def slope(t, state):
-        X, B, C = state[:-1].reshape(n, n), system.B(t), system.C(t)
-        AX = system.A(t) @ X
-        return np.append(AX + AX.T + B @ B.T, np.trace(C @ X @ C.T))
+        (transition, X), A, B, C = state[:-1].reshape(2, n, n), system.A(t), system.B(t), system.C(t)
+        return np.append([A @ transition, A @ X + X @ A.T + B @ B.T], np.trace(C @ X @ C.T))
 
-    times = system.period * np.array([periods - 1, periods])
-    run = solve_ivp(slope, (0, times[1]), np.zeros(n * n + 1), "DOP853", times, rtol=1e-12, atol=1e-14)
-    return np.sqrt(np.diff(run.y[-1]).item() / system.period)
+    def after_a_period(X):
+        start = np.append([np.eye(n), X], 0.0)
+        end = solve_ivp(slope, (0, system.period), start, "DOP853", rtol=1e-12, atol=1e-13).y[:, -1]
+        return *end[:-1].reshape(2, n, n), end[-1]
+
+    monodromy, gained, _ = after_a_period(np.zeros((n, n)))
+    return np.sqrt(after_a_period(la.solve_discrete_lyapunov(monodromy, gained))[2] / system.period)

@@ -69,7 +69,8 @@ def floquet_exponents(A: PeriodicMatrix) -> Array:
             found.append(_folded(la.eigvals(block.mean), A.period))
             continue
         steps = transition_steps(block)
-        found.append((product_logarithms(steps.factors) + steps.growth) / A.period)
+        logarithms = product_logarithms(steps.factors) + steps.growth
+        found.append(logarithms.real / A.period + 1j * logarithms.imag / A.period)  # a lost mode may be -inf
         if not steps.complete:
             floor = max(floor, (steps.growth - _FASTEST_DECAY * len(steps.factors)) / A.period)
     exponents = rightmost_first(np.concatenate(found))
@@ -93,7 +94,7 @@ def monodromy(A: PeriodicMatrix) -> Array:
 def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetForm:
     """The same system with a constant real state matrix. Raises NumericalError if that cannot be trusted.
 
-    Unless `strict`, a form that is good enough to look at or simulate, but not for norms, only gets a warning.
+    Unless `strict`, a form good enough to look at or simulate, but not for norms, only gets a warning.
     """
     largest_residual, largest_condition = _TRUSTED if strict else _TOLERATED
     period, scales = system.period, system.state_scales()
@@ -105,8 +106,8 @@ def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetFor
         try:
             P, steps, exponents = _periodic_factor(A, largest_condition)
             Q, residual, condition = _constant_factor(A.over(P.period), P)
-        except la.LinAlgError as error:
-            raise _untrustworthy("P(t) is singular to rounding error") from error
+        except (la.LinAlgError, FloatingPointError) as error:
+            raise _untrustworthy("P(t) is too ill-conditioned for double precision") from error
         quality = f"its residual is {residual:.1e}, and P(t) has the condition {condition:.1e}"
         if not (residual <= largest_residual and condition <= largest_condition):
             raise _untrustworthy(quality)
@@ -185,10 +186,7 @@ def _periodic_factor(A: PeriodicMatrix, largest_condition: float) -> tuple[Perio
             raise _untrustworthy(f"A(t) is too stiff for {most} steps a period")
         count, schur = len(steps.factors), periodic_schur(steps.factors)
         with np.errstate(over="raise", invalid="raise", divide="raise"):
-            try:
-                samples = floquet_vectors(steps.factors, schur)
-            except FloatingPointError as error:
-                raise _untrustworthy("P(t) overflows") from error
+            samples = floquet_vectors(steps.factors, schur)
         if (condition := _condition(samples[:: len(samples) // 8])) > largest_condition:
             raise _untrustworthy(f"P(t) has the condition {condition:.1e}")
         if P := _resolved(samples, A.period * (len(samples) // count), negligible=1e-15):

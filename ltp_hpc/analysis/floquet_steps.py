@@ -89,7 +89,7 @@ def transition_steps(A: PeriodicMatrix, fewest: int = 16) -> Steps:
             if complete and _condition(doubled, sizes) > _largest_condition(count, n):
                 if count <= most:
                     break
-                complete = False
+                complete, fewest = False, max(fewest, min(_cheap_steps(n), most))
             if sizes.min() < sizes.max() / _LENIENT_CONDITION:
                 raise NumericalError("the rates of A(t) vary too widely for a dense Floquet analysis")
             size = sizes.max() / np.sqrt(n)
@@ -99,11 +99,15 @@ def transition_steps(A: PeriodicMatrix, fewest: int = 16) -> Steps:
     return Steps(shifted_samples(change + identity, count), growth, complete)
 
 
+def _cheap_steps(n: int) -> int:
+    return min(_CHEAP_STEPS, _CHEAP_ENTRIES // n**2)
+
+
 def _largest_condition(count: int, n: int) -> float:
     """The condition that is worth paying for half as many steps as `count`."""
     if count > most_steps(n):
         return _LENIENT_CONDITION
-    return _STRICT_CONDITION if count <= min(_CHEAP_STEPS, _CHEAP_ENTRIES / n**2) else _USUAL_CONDITION
+    return _STRICT_CONDITION if count <= _cheap_steps(n) else _USUAL_CONDITION
 
 
 def _grid(harmonics: int, n: int) -> int:

@@ -15,9 +15,14 @@ from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.product import PeriodicSchur, scaled_product
 from ltp_hpc.linalg.schur import Schur, triangular_sylvester
 
+_LARGEST_GAP = 1e-5  # rounding error that no finer grid would remove
+
 
 def floquet_vectors(factors: Array, schur: PeriodicSchur) -> Array:
-    """The P_j, with a mean P_jᵀ P_j of I: one for each factor, or two if the period has to be doubled."""
+    """The P_j, with a mean P_jᵀ P_j of I: one for each factor, or two if the period has to be doubled.
+
+    Raises LinAlgError where rounding error overwhelms them.
+    """
     bases = schur.bases
     triangles = np.empty_like(factors)
     for j, factor in enumerate(factors):
@@ -55,6 +60,11 @@ def _cluster_form(factors: Array, bases: Array) -> tuple[Array, Array]:
     vectors, inverse = solutions[:-1], la.inv(root)
     for j, factor in enumerate(factors[:-1]):
         vectors[j + 1] = factor @ vectors[j] @ inverse
+    closure = factors[-1] @ vectors[-1] @ inverse
+    if not la.norm(closure - (vectors[0] if reflection is None else reflection)) <= _LARGEST_GAP * la.norm(
+        closure
+    ):
+        raise la.LinAlgError("the Floquet vectors do not close after a period")
     if reflection is not None:
         vectors = np.concatenate([vectors, vectors @ reflection])
     vectors, R = _orthonormalised(vectors)
