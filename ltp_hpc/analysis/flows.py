@@ -166,11 +166,19 @@ class StageSolver(Resource):
             part[:] = self._pencil.precondition(shift, (part if shift.imag else part.real)[:, None])[:, 0]
         return (self._join.T @ parts).real.ravel()
 
+    def _iterate(self, rhs: Array, guess: Array | None, rtol: float) -> tuple[Array, int]:
+        """GMRES for what the guess lacks, which spares preconditioning `rhs` only to learn its size."""
+        guess = np.zeros(rhs.shape) if guess is None else guess
+        self._gmres.ksp.setTolerances(atol=rtol * self.flow.layout.norm(guess))
+        residual = rhs - self._apply(guess.ravel(order="F")).reshape(self._shape, order="F")
+        correction, iterations = self._gmres.solve(residual, rtol)
+        return guess + correction, iterations
+
     def solve(self, times: Sequence[float], rhs: Array, guess: Array | None, rtol: float = RTOL) -> Array:
         self._weights = self.flow.weights(times)
         if self._mean_serves:
             try:
-                stages, iterations = self._gmres.solve(rhs, rtol, guess)
+                stages, iterations = self._iterate(rhs, guess, rtol)
             except SolveFailure:
                 self._mean_serves = False
             else:
@@ -181,7 +189,7 @@ class StageSolver(Resource):
             return frozen.solve(self.coupling.item(), rhs, rtol=rtol)
         if not self._prepare(frozen):
             raise SolveFailure(f"the step's matrix could not be set up at t = {times[0]:.6g}")
-        return self._gmres.solve(rhs, rtol, guess)[0]
+        return self._iterate(rhs, guess, rtol)[0]
 
 
 Flow: TypeAlias = DenseFlow | SparseFlow

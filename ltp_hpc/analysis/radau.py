@@ -1,0 +1,131 @@
+"""The period map of E x' = (A(t) - σE) x, matrix-free, by Radau IIA steps: ninth order and L-stable."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ltp_hpc.analysis.flows import SparseFlow, StageSolver
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.memory import copies_that_fit
+from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.petsc import Resource
+from ltp_hpc.progress import advance
+
+STAGES = 5
+_MEMORY, _MEMORY_PER_COLUMN = 80, 20  # vectors
+_MEMORY_SHARE = 0.2
+
+
+def radau_tableau(stages: int) -> tuple[Array, Array]:
+    """The nodes c, and the W that takes the changes X_j - x of a collocation polynomial to its slopes."""
+    roots = np.sort(legendre.legroots([0] * (stages - 1) + [-1, 1]).real)
+    points = np.append(0.0, (roots + 1) / 2)
+    gaps = points[:, None] - points + np.eye(stages + 1)
+    products = gaps.prod(axis=1)
+    slopes = products[:, None] / products / gaps
+    slopes -= np.diag(slopes.sum(axis=1))
+    return points[1:], slopes[1:, 1:]
+
+
+class Guesses:
+    """Galerkin solutions of the stage equations, in the span of recent solutions.
+
+    Floquet modes stay close to a small subspace, so GMRES is soon left with little more to do than confirm.
+    """
+
+    def __init__(self, flow: SparseFlow, columns: int) -> None:
+        self._flow, self._layout = flow, flow.layout
+        room = _MEMORY_SHARE * copies_that_fit(8.0 * max(self._layout.local, 1), self._layout.comm)
+        # The dense solve must stay cheaper than the iterations that it saves.
+        worthwhile = min(_MEMORY + _MEMORY_PER_COLUMN * min(columns, 8), 2 * np.sqrt(self._layout.n))
+        self._capacity = int(max(min(worthwhile, room), 4 * STAGES))
+        self._store = np.empty((self._layout.local, self._capacity), order="F")
+        self._projections = np.zeros((1 + len(flow.terms), 0, 0))  # of E, and of each term of A
+        self._history = np.zeros((0, 0))  # the coordinates of past solutions, the older ones faded
+
+    @property
+    def _basis(self) -> Array:
+        return self._store[:, : len(self._history)]
+
+    def predict(self, coupling: Array, times: Array, rhs: list[Array]) -> list[Array | None]:
+        if not len(self._history):
+            return [None] * len(rhs)
+        projected = self._layout.sum([(block.T @ self._basis).ravel() for block in rhs])
+        found = on_root(self._layout.comm, self._solve, coupling, self._flow.weights(times), projected)
+        if found is None:
+            return [None] * len(rhs)
+        return [(stages.reshape(STAGES, -1) @ self._basis.T).T for stages in found]
+
+    def _solve(self, coupling: Array, weights: Array, rhs: Array) -> Array | None:
+        size = len(self._history)
+        matrix = np.kron(coupling, self._projections[0])
+        for i, A in enumerate(np.tensordot(weights.T, self._projections[1:], axes=1)):
+            matrix[i * size : (i + 1) * size, i * size : (i + 1) * size] -= A
+        try:
+            found = np.linalg.solve(matrix, rhs.T).T
+        except np.linalg.LinAlgError:
+            return None
+        return found if np.abs(found).max() < 1e3 else None  # the steps start from unit vectors
+
+    def learn(self, stages: Array, accuracy: float) -> None:
+        layout = self._layout
+        if len(self._history) + STAGES > self._capacity:
+            kept = on_root(layout.comm, np.linalg.svd, self._history, full_matrices=False)[0]
+            kept = kept[:, : self._capacity * 3 // 4]
+            self._store[:, : kept.shape[1]] = self._basis @ kept
+            self._projections, self._history = kept.T @ self._projections @ kept, kept.T @ self._history
+        rest = stages - self._basis @ layout.inner(self._basis, stages)
+        values, right = layout.singular(rest)
+        keep = values > max(accuracy, 1e-14) * layout.norm(stages)
+        if keep.any():
+            new = rest @ (right[:, keep] / values[keep])
+            self._extend(layout.orthonormal(new - self._basis @ layout.inner(self._basis, new), 0.1))
+        self._history = np.hstack([0.8 * self._history, layout.inner(self._basis, stages)])
+        self._history = self._history[:, -4 * self._capacity :]
+
+    def _extend(self, new: Array) -> None:
+        old, added = len(self._history), new.shape[1]
+        self._store[:, old : old + added] = new
+        self._history = np.pad(self._history, ((0, added), (0, 0)))
+        self._projections = np.pad(self._projections, ((0, 0), (0, added), (0, added)))
+        for projection, apply in zip(self._projections, (self._flow.apply_E, *self._flow.terms), strict=True):
+            both = self._layout.inner(self._basis, np.hstack([apply(new), apply(new, True)]))
+            projection[:, old:], projection[old:] = both[:, :added], both[:, added:].T
+
+
+class PeriodMap(Resource):
+    """So many equal steps over a period, with the exponents lowered by `shift`, each solved to `rtol`."""
+
+    def __init__(self, flow: SparseFlow, guesses: Guesses, steps: int, shift: float, rtol: float) -> None:
+        super().__init__()
+        assert flow.system.period is not None
+        self.layout, self.steps, self.shift, self.period = flow.layout, steps, shift, flow.system.period
+        self._flow, self._guesses, self._rtol = flow, guesses, rtol
+        self._nodes, slopes = radau_tableau(STAGES)
+        rate = steps / self.period
+        self._load, self._coupling = rate * slopes.sum(axis=1), rate * slopes + shift * np.eye(STAGES)
+        # A shift far to the left would make the preconditioner's matrices indefinite.
+        self._solver = self.own(StageSolver(flow, self._coupling, max(-shift - 2 * rate, 0.0)))
+
+    def sweep(self, basis: Array) -> tuple[Array, Array]:
+        """An orthonormal basis a period later, and the triangular factors that each step took out of it."""
+        triangles = np.empty((self.steps, basis.shape[1], basis.shape[1]))
+        for k in range(self.steps):
+            basis = self._step((k + self._nodes) * self.period / self.steps, basis)
+            triangles[k] = self.layout.triangle(basis)
+            basis = basis @ np.linalg.inv(triangles[k])
+            if k % 8 == 0:
+                detail = f"of a period in {self.steps} steps"
+                advance("Floquet exponents", k / self.steps, detail, self.layout.comm)
+        return basis, triangles
+
+    def _step(self, times: Array, basis: Array) -> Array:
+        rhs = [np.outer(self._load, column).T for column in self._flow.apply_E(basis).T]
+        result = np.empty(basis.shape, order="F")
+        for j, guess in enumerate(self._guesses.predict(self._coupling, times, rhs)):
+            stages = self._solver.solve(times, rhs[j], guess, self._rtol)
+            if guess is None or self.layout.any((stages != guess).any()):
+                self._guesses.learn(stages, self._rtol / 10)
+            result[:, j] = stages[:, -1]
+        return result
