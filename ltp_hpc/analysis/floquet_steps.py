@@ -18,7 +18,7 @@ from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
 _FIRST_STEP = 1e-3  # times the fastest rate; the fourth-order step is then exact to 1e-14
 # The fastest mode of a step loses as many digits as the step's condition has. The limit on that is strict
 # while steps are cheap, and lenient when they would not fit in memory.
-_STRICT_CONDITION, _USUAL_CONDITION, _LENIENT_CONDITION = 1e4, 2e5, 1e8
+_STRICT_CONDITION, _USUAL_CONDITION, _LENIENT_CONDITION = 1e4, 2e6, 1e8
 _CHEAP_STEPS, _CHEAP_ENTRIES = 2**11, 4_000_000
 _MOST_STEPS = 2**15
 _MOST_ENTRIES = 50_000_000  # in one array of n × n samples

@@ -8,6 +8,7 @@ from small_systems import cart3, integrated_norm, lossy_mathieu, stiff, turning,
 from ltp_hpc.analysis.floquet import floquet_exponents, floquet_transform, monodromy
 from ltp_hpc.analysis.gramians import h2_norm_dense
 from ltp_hpc.errors import InputError, NumericalError
+from ltp_hpc.models.catalogue import stirred2d
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.system import LTPSystem, as_dense
@@ -77,6 +78,18 @@ def test_an_ill_conditioned_transform_is_refused_or_flagged(caplog):
         floquet_transform(system)
     assert floquet_transform(system, strict=False).condition > 1e8
     assert "inexact" in caplog.text
+
+
+def test_strong_advection_has_exponents_but_no_transform(comm):
+    grid, h = 8, 1 / 9
+    up, down = np.eye(grid, k=1), np.eye(grid, k=-1)
+    axis = PeriodicMatrix(np.array([(up + down - 2 * np.eye(grid)) / h**2, 7.5j * (up - down) / h]), 0.5)
+    rates = floquet_exponents(axis).real  # the square's exponents are sums of those of its two axes
+    system = as_dense(stirred2d(grid, comm=comm))
+    expected = np.sort(np.add.outer(rates, rates).ravel())[::-1]
+    np.testing.assert_allclose(floquet_exponents(system.A).real, expected, rtol=1e-7)
+    with pytest.raises(NumericalError, match="cannot be trusted"):
+        floquet_transform(system)
 
 
 def test_cart3(data):
