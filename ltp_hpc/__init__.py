@@ -1,1 +1,45 @@
-"""H2 model reduction of large linear time-periodic systems."""
+"""H2 model reduction of large linear time-periodic systems.
+
+    full = ltp.models.heat2d(grid=256)
+    result = ltp.reduce(full, order=10)
+    ltp.save(result.model, "reduced.mat")
+
+Names load on first use, so that the command line can set up threads and PETSc's options before either starts.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ltp_hpc import models
+    from ltp_hpc.analysis.response import harmonic_transfer_function, impulse_response, response, subsystems
+    from ltp_hpc.analysis.simulation import simulate
+    from ltp_hpc.analysis.spectrum import spectrum
+    from ltp_hpc.api import floquet, h2_inner_product, h2_norm, load, reduce, save, sweep
+    from ltp_hpc.errors import InputError, Interrupted, LTPError, NumericalError, UnstableError
+    from ltp_hpc.systems.forms import Fourier, Samples
+    from ltp_hpc.systems.system import LTPSystem
+
+__version__ = "0.1.0"
+__all__ = [
+    "Fourier", "InputError", "Interrupted", "LTPError", "LTPSystem", "NumericalError", "Samples", "UnstableError",
+    "floquet", "h2_inner_product", "h2_norm", "harmonic_transfer_function", "impulse_response", "load", "models",
+    "reduce", "response", "save", "simulate", "spectrum", "subsystems", "sweep",
+]  # fmt: skip
+
+_HOMES = (
+    "errors", "systems.forms", "systems.system", "api", "analysis.spectrum", "analysis.response", "analysis.simulation",
+)  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name == "models":
+        return import_module("ltp_hpc.models")
+    for home in _HOMES if name in __all__ else ():
+        if value := vars(import_module(f"ltp_hpc.{home}")).get(name):
+            return value
+    raise AttributeError(f"module 'ltp_hpc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

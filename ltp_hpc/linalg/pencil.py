@@ -15,9 +15,10 @@ from ltp_hpc.linalg.iterative import IterativeSolver
 from ltp_hpc.linalg.ksp import SolveFailure, SolverStatistics
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.memory import copies_that_fit, require_memory
+from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Operator, Resource, diagonal_of, identity_rows
 from ltp_hpc.linalg.planning import plan_solves
-from ltp_hpc.linalg.schur import Schur
+from ltp_hpc.linalg.schur import Schur, triangular_sylvester
 from ltp_hpc.progress import warn
 
 RTOL = 1e-11
@@ -183,7 +184,11 @@ class SparsePencil(Resource):
 
 def solve_sylvester(pencil: Pencil, Q: Array, rhs: Array, transposed: bool = False) -> Array:
     """The real X with A X + E X Qᵀ + rhs = 0: one solve at -λ for each real pole or pair of poles of Q."""
-    T, U = la.schur(Q)
+    if isinstance(pencil, DensePencil):
+        large, small = pencil.schur.transposed if transposed else pencil.schur, Schur(Q)
+        X = triangular_sylvester(large.T, small.T, -(rhs.T @ large.U).conj().T @ small.U)
+        return (large.U @ (X @ small.U.conj().T)).real
+    T, U = on_root(pencil.layout.comm, la.schur, Q)
     X = np.asfortranarray(rhs @ U)
     stop = len(Q)
     while stop:
@@ -192,7 +197,7 @@ def solve_sylvester(pencil: Pencil, Q: Array, rhs: Array, transposed: bool = Fal
         if known.shape[1] == 1:
             X[:, block] = pencil.solve(-T[stop - 1, stop - 1], known, transposed)
         else:
-            poles, vectors = np.linalg.eig(T[block, block].T)
+            poles, vectors = on_root(pencil.layout.comm, np.linalg.eig, T[block, block].T)
             vector = vectors[:, :1]
             solution = pencil.solve(-poles[0], known @ vector, transposed)
             X[:, block] = np.hstack([solution.real, solution.imag]) @ la.inv(

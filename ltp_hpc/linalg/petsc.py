@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ltp_hpc.errors import InputError
+from ltp_hpc.errors import InputError, LTPError
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
@@ -37,8 +37,10 @@ class Resource:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: Any) -> None:
-        self.destroy()
+    def __exit__(self, kind: Any, error: BaseException | None, _: Any) -> None:
+        # The package's own errors reach all ranks. Another may not have, and then destroying would hang.
+        if error is None or isinstance(error, LTPError) or PETSc.COMM_WORLD.size == 1:
+            self.destroy()
 
 
 def create_matrix(rows: Matrix, layout: Layout, columns: Layout | None = None) -> PETSc.Mat:

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ltp_hpc.errors import NumericalError, UnstableError
+from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.adi import ADI
 from ltp_hpc.linalg.eps import dominant_subspace
 from ltp_hpc.linalg.layout import Array
@@ -55,6 +56,10 @@ def _gershgorin(pencil: SparsePencil) -> tuple[float, bool]:
     return float(layout.max(sizes.max(initial=0.0))) or 1.0, pencil.symmetric and not layout.any(unproved)
 
 
+def spectral_radius(pencil: SparsePencil) -> float:
+    return _gershgorin(pencil)[0]
+
+
 class _Search:
     """The pencil (A - line·E, E), with the eigenvalues found so far deflated."""
 
@@ -79,6 +84,7 @@ class _Search:
         return product if transposed else self._without(self._left, product)
 
     def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
+        stop_if_signalled(self.layout.comm)
         return self._without(self._right, self.pencil.solve(shift + self.line, rhs, rtol=rtol))
 
     def random(self) -> Array:

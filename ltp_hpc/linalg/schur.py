@@ -19,6 +19,13 @@ def narrowed(block: Array) -> Array:
     return np.linalg.qr(block.conj().T, mode="r").conj().T if block.shape[1] > len(block) else block
 
 
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    try:
+        return la.svd(matrix, full_matrices=False)
+    except la.LinAlgError:  # the fast driver fails on rare graded matrices
+        return la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 def triangular_sylvester(S: Array, T: Array, F: Array, shift: complex = 0.0) -> Array:
     """X with (S + shift) X + X Tᴴ = F, for complex upper triangular S and T (recursive Bartels-Stewart)."""
     rows, columns = F.shape

@@ -97,10 +97,11 @@ class SpectrumShifts(ShiftStrategy):
         self.weights = self.weights * damping(np.array([shift]), self.points)[0]
 
     def state(self) -> tuple[State, State]:
-        return {"weights": self.weights}, {}
+        return {"points": self.points, "weights": self.weights, "poles": np.array(self.poles)}, {}
 
     def restore(self, small: State, tall: State) -> None:
-        self.weights = small["weights"]
+        self.points, self.weights, self.poles = small["points"], small["weights"], small["poles"].tolist()
+        self.first_weights = np.ones(len(self.points))
 
 
 class ProjectionShifts(ShiftStrategy):

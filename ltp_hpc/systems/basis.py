@@ -35,6 +35,11 @@ class SampleBasis:
     def expand(self, parts: Array, period: float | None) -> PeriodicMatrix:
         return PeriodicMatrix.from_samples(parts, period)
 
+    def correlate(self, matrix: PeriodicMatrix) -> Array:
+        """The mean of w_j(t) X(t), for each j."""
+        coefficients = matrix.resized(self.harmonics).coefficients
+        return np.fft.irfft(coefficients, self.count, axis=0)
+
 
 @dataclass(frozen=True)
 class TermBasis:
@@ -66,6 +71,9 @@ class TermBasis:
         for term, part in zip(self.terms, parts, strict=True):
             coefficients[abs(term)] += part * (1 if term == 0 else 0.5 if term > 0 else -0.5j)
         return PeriodicMatrix(coefficients, period)
+
+    def correlate(self, matrix: PeriodicMatrix) -> Array:
+        return self.scales()[:, None, None] ** 2 * self.split(matrix.resized(self.harmonics))
 
     def split(self, matrix: PeriodicMatrix) -> Array:
         """The inverse of `expand`."""

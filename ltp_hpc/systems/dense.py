@@ -27,6 +27,12 @@ class DenseSystem:
     def with_constant(cls, Q: Array, B: PeriodicMatrix, C: PeriodicMatrix) -> DenseSystem:
         return cls(PeriodicMatrix.constant(Q, B.period), B, C)
 
+    @classmethod
+    def zero(cls, inputs: int, outputs: int, period: float | None) -> DenseSystem:
+        """The least system with no response: one stable state that nothing reaches."""
+        B, C = (PeriodicMatrix.constant(np.zeros(shape), period) for shape in ((1, inputs), (outputs, 1)))
+        return cls.with_constant(-np.eye(1), B, C)
+
     @property
     def n(self) -> int:
         return self.A.shape[0]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from ltp_hpc.linalg.harmonic import HarmonicPencil
 from ltp_hpc.linalg.ksp import SolverStatistics
+from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.pencil import SparsePencil
-from ltp_hpc.systems.sparse import SparseSystem
+from ltp_hpc.systems.sparse import Port, SparseSystem
 
 
 def mean_pencil(
@@ -22,3 +23,9 @@ def harmonic_pencil(system: SparseSystem, mean: SparsePencil, harmonics: int, so
     """The harmonic pencil, for right-hand sides with this many harmonics."""
     terms = dict(zip(system.A.basis.terms[1:], system.A.parts[1:], strict=True))
     return HarmonicPencil(mean, terms, system.omega, harmonics, solver)
+
+
+def harmonic_start(port: Port, pencil: HarmonicPencil) -> Array:
+    """The columns of a port as a tall block of the harmonic pencil."""
+    lift = port.local().resized(pencil.harmonics).lift().reshape(port.layout.local, pencil.blocks, port.width)
+    return lift.transpose(1, 0, 2).reshape(-1, port.width)

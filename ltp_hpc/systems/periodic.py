@@ -15,6 +15,14 @@ def frequency(period: float | None) -> float:
     return 2 * np.pi / period if period else 0.0
 
 
+def centred(array: Array, harmonics: int, axis: int = 0) -> Array:
+    """Two-sided coefficients cut, or padded with zeros, to run from -harmonics to harmonics."""
+    extra = harmonics - array.shape[axis] // 2
+    if extra < 0:
+        return array.take(np.arange(-extra, array.shape[axis] + extra), axis)
+    return np.pad(array, [(extra, extra) if k == axis else (0, 0) for k in range(array.ndim)])
+
+
 @dataclass(frozen=True, eq=False)
 class PeriodicMatrix:
     """The real matrix X(t) = Σ X_k exp(ikωt) over |k| ≤ N. `coefficients[k]` is X_k for k ≥ 0."""

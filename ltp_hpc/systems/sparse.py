@@ -61,6 +61,10 @@ class Port:
         """Vᵀ B(t) for a real tall block V, on every rank."""
         return self.expand(self.layout.inner(self.parts, V).T)
 
+    def correlate(self, other: PeriodicMatrix) -> Array:
+        """This rank's rows of the mean of B(t) X(t)ᵀ, for a small X with as many columns."""
+        return self.parts @ self.basis.correlate(other.T).reshape(self.parts.shape[1], -1)
+
     def local(self) -> PeriodicMatrix:
         """This rank's rows as dense Fourier coefficients. Its size is n times the number of parts."""
         return self.expand(to_dense(self.parts))

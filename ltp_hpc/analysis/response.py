@@ -1,0 +1,196 @@
+"""The frequency and impulse responses of a periodic system.
+
+The input exp(st) gives the steady output Σ g_k(s) exp((s + ikω)t), where, for a constant A,
+
+    g_k(s) = Σ_l C_(k-l) ((s + ilω) E - A)⁻¹ B_l + D_k.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg as la
+
+from ltp_hpc.analysis.expansion import harmonic_outputs
+from ltp_hpc.analysis.norms import finest_for_errors
+from ltp_hpc.analysis.surrogate import Surrogate, takes_dense_route
+from ltp_hpc.errors import InputError, NumericalError
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.schur import Schur
+from ltp_hpc.progress import advance
+from ltp_hpc.systems.dense import DenseSystem, common_period
+from ltp_hpc.systems.operators import harmonic_pencil, harmonic_start, mean_pencil
+from ltp_hpc.systems.periodic import PeriodicMatrix, centred, frequency
+from ltp_hpc.systems.sparse import SparseSystem
+from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
+
+_MOST_SHIFTS = 60  # beyond this many, one ADI run is cheaper than a solve at each
+
+
+def small_form(system: LTPSystem, solver: str, accuracy: float = 0.0) -> DenseSystem:
+    """A small system with a constant Q and the same kernel: itself, its Floquet form or its surrogate."""
+    if not system.A.harmonics and takes_dense_route(system, solver):
+        return as_dense(system)
+    with Surrogate(system, solver, finest_for_errors(system)) as surrogate:
+        surrogate.refine(accuracy)
+        return surrogate.apply(lambda kernel: kernel.system)
+
+
+def dense_subsystems(system: DenseSystem, schur: Schur, points: Array, harmonics: int) -> Array:
+    """g[point, k, output, input] for k from -harmonics to harmonics."""
+    reach = min(system.B.harmonics, system.C.harmonics + harmonics)
+    B, C = centred(system.B.two_sided(), reach), centred(system.C.two_sided(), reach + harmonics)
+    shifts = np.repeat(1j * system.omega * np.arange(-reach, reach + 1), system.inputs)
+    values = np.empty((len(points), 2 * harmonics + 1, system.outputs, system.inputs), complex)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for j, s in enumerate(points):
+            X = schur.resolvent(s + shifts, np.hstack(list(B))).reshape(system.n, len(B), -1)[:, ::-1]
+            values[j] = [np.einsum("lon,nli->oi", C[k : k + len(B)], X) for k in range(2 * harmonics + 1)]
+    return values
+
+
+def _by_shifted_solves(system: SparseSystem, points: Array, harmonics: int, solver: str) -> Array:
+    reach, m = min(system.B.harmonics, system.Ct.harmonics + harmonics), system.inputs
+    values = np.zeros((len(points), 2 * harmonics + 1, system.outputs, m), complex)
+    with mean_pencil(system, solver, m) as pencil:
+        for l in range(-reach, reach + 1):
+            # The means of B(t) cos lωt and of -B(t) sin lωt are the real and imaginary parts of B_l.
+            wave = np.zeros((abs(l) + 1, 2 * m, m), complex)
+            wave[-1] = np.vstack([np.eye(m), 1j * np.sign(l) * np.eye(m)]) / (2 if l else 1)
+            B = system.B.correlate(PeriodicMatrix(wave, system.period)) @ np.vstack(
+                [np.eye(m), 1j * np.eye(m)]
+            )
+            for j, s in enumerate(points):
+                X = pencil.solve(complex(s + 1j * l * system.omega), B)
+                seen = system.Ct.project(X.real).two_sided() + 1j * system.Ct.project(X.imag).two_sided()
+                values[j] += centred(seen, reach + harmonics)[reach - l :][: 2 * harmonics + 1].transpose(
+                    0, 2, 1
+                )
+                pencil.release()
+            advance("response", (l + reach + 1) / (2 * reach + 1), comm=system.layout.comm)
+    return values
+
+
+def _by_harmonic_balance(system: SparseSystem, points: Array, harmonics: int, solver: str) -> Array:
+    values = []
+    with (
+        mean_pencil(system, solver, 16) as mean,
+        harmonic_pencil(system, mean, system.B.harmonics, solver) as pencil,
+    ):
+
+        def seen(X: Array) -> Array:
+            lift = harmonic_outputs(system.Ct.project(pencil.unstack(X)), pencil.blocks)
+            return centred(PeriodicMatrix.from_lift(lift, system.outputs, None).two_sided(), harmonics)
+
+        for j, s in enumerate(points):
+            X = pencil.solve(complex(s), harmonic_start(system.B, pencil), rtol=1e-10)
+            values.append((seen(X.real) + 1j * seen(X.imag)).transpose(0, 2, 1))
+            advance("response", (j + 1) / len(points), comm=system.layout.comm)
+    return np.array(values)
+
+
+def _from_small_form(small: DenseSystem, period: float | None, points: Array, harmonics: int) -> Array:
+    stride = round(small.period / period) if small.period and period else 1  # 2 if Floquet doubled the period
+    small = small.scaled()
+    return dense_subsystems(small, Schur(small.Q), points, stride * harmonics)[:, ::stride]
+
+
+def subsystems(system: LTPSystem, s: Any, harmonics: int = 2, *, solver: str = "auto") -> Array:
+    """g_k(s) at complex points, as an array [point, k + harmonics, output, input]. Collective."""
+    points = np.atleast_1d(np.asarray(s, complex))
+    if points.ndim != 1 or not points.size or not np.isfinite(points).all() or harmonics < 0:
+        raise InputError("give at least one finite frequency, and a number of harmonics that is not negative")
+    data = system.data
+    ports = data.B.harmonics, (data.C if isinstance(data, DenseSystem) else data.Ct).harmonics
+    shifts = len(points) * (5 if data.A.harmonics else 2 * min(ports[0], ports[1] + harmonics) + 1)
+    if shifts > _MOST_SHIFTS or takes_dense_route(system, solver):
+        values = on_root(
+            system.comm, _from_small_form, small_form(system, solver), system.period, points, harmonics
+        )
+    else:
+        solve = _by_harmonic_balance if data.A.harmonics else _by_shifted_solves
+        values = solve(as_sparse(system), points, harmonics, solver)
+    if not (finite := np.isfinite(values).all(axis=(1, 2, 3))).all():
+        raise NumericalError(f"the model has a pole at s = {points[finite.argmin()]:.6g}")
+    return values if system.D is None else values + centred(system.D.two_sided(), harmonics)
+
+
+def harmonic_transfer_function(
+    system: LTPSystem, s: complex, harmonics: int = 2, *, solver: str = "auto"
+) -> Array:
+    """The matrix whose block (k, l) is g_(k-l)(s + ilω), for k and l from -harmonics to harmonics. Collective."""
+    k = np.arange(-harmonics, harmonics + 1)
+    g = subsystems(system, s + 1j * frequency(system.period) * k, 2 * harmonics, solver=solver)
+    return np.block([[g[l + harmonics, row - l + 2 * harmonics] for l in k] for row in k])
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """`values[j, k + harmonics]` is g_k(i frequencies[j]), of the shape outputs × inputs."""
+
+    frequencies: Array
+    values: Array
+    period: float | None
+
+    @property
+    def harmonics(self) -> int:
+        return self.values.shape[1] // 2
+
+    def steady_output(self, times: Any, index: int = 0, amplitudes: Any = 1.0) -> Array:
+        """y(t), a row for each time, once the transient of u = amplitudes · sin(frequencies[index] t) is gone."""
+        rates = self.frequencies[index] + frequency(self.period) * np.arange(
+            -self.harmonics, self.harmonics + 1
+        )
+        gains = self.values[index] @ np.broadcast_to(amplitudes, self.values.shape[3])
+        return (np.exp(1j * np.multiply.outer(times, rates)) @ gains).imag
+
+
+def response(
+    system: LTPSystem,
+    frequencies: Any,
+    harmonics: int = 2,
+    *,
+    period: float | None = None,
+    solver: str = "auto",
+) -> Response:
+    """The subsystems g_k, for |k| up to `harmonics`, at angular frequencies. Collective.
+
+    With `period`, k counts the harmonics of that one: for a model whose period the Floquet transform doubled.
+    """
+    frequencies, period = np.atleast_1d(np.asarray(frequencies, float)), period or system.period
+    own, given = 1, 1
+    if period and system.period and system.harmonics:
+        common = common_period(period, system.period) or period
+        own, given = round(common / system.period), round(common / period)
+    reach = -(-harmonics * given // own)
+    values = subsystems(system, 1j * frequencies, reach, solver=solver)
+    k, missed = np.divmod(np.arange(-harmonics, harmonics + 1) * given, own)
+    return Response(frequencies, values[:, k + reach] * (missed == 0)[:, None, None], period)
+
+
+def default_frequencies(system: LTPSystem, solver: str = "auto") -> Array:
+    """200 on a logarithmic scale, from below the slowest pole and ω to above the poles that count."""
+    small = small_form(system, solver, 1e-3)
+    sizes = on_root(system.comm, lambda: np.abs(np.linalg.eigvals(small.Q)))
+    sizes = sizes[sizes > 0] if sizes.any() else np.ones(1)
+    low, high = min(sizes.min(), small.omega or np.inf), max(min(sizes.max(), 1e3 * sizes.min()), small.omega)
+    return np.geomspace(low / 10, 3 * high, 200)
+
+
+def impulse_response(system: LTPSystem, t: Any, tau: Any = 0.0, *, solver: str = "auto") -> Array:
+    """g(t, τ), the output at t of an impulse at τ, without D. Arrays of times broadcast. Collective."""
+    small, (t, tau) = (
+        small_form(system, solver),
+        np.broadcast_arrays(np.asarray(t, float), np.asarray(tau, float)),
+    )
+
+    def kernel() -> Array:
+        values = np.zeros((*t.shape, small.outputs, small.inputs))
+        for at in filter(lambda at: t[at] >= tau[at], np.ndindex(t.shape)):
+            values[at] = small.C(t[at]) @ la.expm(small.Q * (t[at] - tau[at])) @ small.B(tau[at])
+        return values
+
+    return on_root(system.comm, kernel)

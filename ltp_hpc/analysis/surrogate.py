@@ -1,0 +1,219 @@
+"""Any system as a small one with a constant Q and a known distance from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ltp_hpc.analysis.full_order import FullOrderRun, Snapshot, Store
+from ltp_hpc.analysis.reference import Reference
+from ltp_hpc.errors import NumericalError, UnstableError
+from ltp_hpc.interrupts import stop_if_signalled
+from ltp_hpc.linalg.ksp import SolverStatistics
+from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.pencil import RTOL
+from ltp_hpc.linalg.petsc import Resource
+from ltp_hpc.linalg.planning import check_solver
+from ltp_hpc.linalg.rightmost import DENSE_FALLBACK_LIMIT, SlowConvergence
+from ltp_hpc.linalg.stages import Stages
+from ltp_hpc.progress import warn
+from ltp_hpc.systems.assembly import DENSE_LIMIT
+from ltp_hpc.systems.dense import DenseSystem
+from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
+
+T = TypeVar("T")
+FINEST = 10 * RTOL  # the best relative accuracy that a surrogate is asked for
+FLOQUET_MARGIN = 1e-11  # times ω: nearer to the axis than this, the side of an exponent is rounding
+_SPARSE_FLOQUET_LIMIT = 64  # states; a larger sparse A(t) is faster by harmonic balance
+
+
+def takes_dense_route(system: LTPSystem, solver: str) -> bool:
+    """Whether to work on the system in NumPy. Naming a solver asks for the sparse route."""
+    check_solver(solver)
+    data = system.data
+    if solver != "auto" or data.n > DENSE_LIMIT:
+        return False
+    if isinstance(data, DenseSystem) or not data.A.harmonics or data.n <= _SPARSE_FLOQUET_LIMIT:
+        return True
+    return data.layout.sum(data.A.mean.nnz) > 0.1 * data.n**2
+
+
+def constant_form(system: DenseSystem) -> Reference:
+    """The system itself, or its Floquet form if A is periodic."""
+    if not system.A.harmonics:
+        return Reference(system)
+    from ltp_hpc.analysis.floquet import floquet_exponents, floquet_transform
+
+    try:
+        form = floquet_transform(system)
+    except NumericalError:
+        if (rightmost := floquet_exponents(system.A)[0]).real >= 0:
+            raise UnstableError(rightmost, "Floquet exponent") from None
+        raise
+    if form.exponents[0].real >= -FLOQUET_MARGIN * system.omega:
+        raise UnstableError(form.exponents[0], "Floquet exponent")
+    return Reference(form.system, "Floquet exponent")
+
+
+class Surrogate(Resource):
+    """A small system stands for itself. A large one is expanded by ADI, as far as `refine` asks.
+
+    `finest` is the best relative accuracy that will be asked for. The small system lives on rank 0.
+    """
+
+    def __init__(
+        self,
+        system: LTPSystem,
+        solver: str = "auto",
+        finest: float = FINEST,
+        stages: Stages | None = None,
+        store: Store | None = None,
+    ) -> None:
+        super().__init__()
+        self.system, self.comm, self.finest, self._store = system, system.comm, finest, store
+        self.stages, self.statistics = stages or Stages(), SolverStatistics("none", "dense")
+        self.run: FullOrderRun | None = None
+        self._kernel: Reference | None = None
+        self._lift: tuple[float, Reference] | None = None
+        self.accuracy = np.inf
+        snapshot = store.load() if store else None
+        if snapshot and snapshot[0].get("floor", 0.0) > 1.01 * finest / 10:
+            warn("the checkpoint is less accurate than this run needs, so the work starts again", self.comm)
+            snapshot = None
+        self.resumed = snapshot is not None
+        try:
+            self._open(solver, snapshot)
+        except BaseException as error:
+            self.__exit__(None, error, None)
+            raise
+
+    def _open(self, solver: str, snapshot: Snapshot | None) -> None:
+        system = self.system
+        if snapshot and "Q" in snapshot[0]:
+            small = snapshot[0]
+            B, C = (PeriodicMatrix(small[name], float(small["period"]) or None) for name in "BC")
+            return self._use(lambda: Reference(DenseSystem.with_constant(small["Q"], B, C), scale=False))
+        if not snapshot and takes_dense_route(system, solver):
+            try:
+                return self._go_dense()
+            except NumericalError as error:
+                if isinstance(error, UnstableError) or not system.A.harmonics:
+                    raise
+                warn(f"{error}: going on by harmonic balance", self.comm)
+        with self.stages("setup"):
+            self.run = run = self.own(
+                FullOrderRun(as_sparse(system), solver, self.finest / 10, self.statistics)
+            )
+        try:
+            if not snapshot:
+                with self.stages("stability"):
+                    run.prove_stable()
+            run.start(snapshot)
+        except SlowConvergence as error:
+            self._fall_back(error)
+
+    def _use(self, build: Callable[[], Reference]) -> None:
+        def keep() -> None:
+            self._kernel = build()
+
+        with self.stages("surrogate"):
+            on_root(self.comm, keep)
+
+    def _go_dense(self) -> None:
+        dense = as_dense(self.system)
+        self._use(lambda: constant_form(dense))
+        if self._store:
+            self._store.offer(lambda: (self.apply(_arrays_of), {}), force=True)
+
+    def _fall_back(self, error: SlowConvergence) -> None:
+        if self.system.n > (DENSE_LIMIT if self.system.A.harmonics else DENSE_FALLBACK_LIMIT):
+            raise error
+        warn(f"{error}; going on with dense matrices", self.comm)
+        self.destroy()
+        self.run = None
+        self._go_dense()
+
+    @property
+    def keeps_lift(self) -> bool:
+        """Whether the small system has the harmonics of B and C of the model, or of its Floquet form."""
+        return not (self.run and self.run.periodic)
+
+    @property
+    def has_separate_lift(self) -> bool:
+        return bool(self.run and self.run.amplification > 1)
+
+    def refine(self, accuracy: float) -> bool:
+        """Reach this relative accuracy, or the finest. Return whether the small system has changed."""
+        accuracy = max(accuracy, self.finest)
+        if not (run := self.run) or accuracy >= self.accuracy:
+            return False
+        self.accuracy, self._kernel = accuracy, None
+
+        def after_step() -> None:
+            if self._store:
+                self._store.offer(run.snapshot)
+            else:
+                stop_if_signalled(self.comm)
+
+        try:
+            steps = run.expansion.adi.steps
+            with self.stages("solves"):
+                run.extend(0.7 * accuracy / run.amplification, after_step)
+        except SlowConvergence as error:
+            self._fall_back(error)
+            return True
+        if self._store and run.expansion.adi.steps > steps:
+            self._store.offer(run.snapshot, force=True)
+        return True
+
+    @property
+    def uncertainty(self) -> float:
+        """An estimate from above of the H2 distance between `kernel` and the model."""
+        if not (run := self.run):
+            return 0.0
+        return self.accuracy * run.expansion.norm
+
+    def kernel(self) -> Reference:
+        """The small system for norms and errors. On rank 0 only, so call it inside `on_root`."""
+        run = self.run
+        if self._kernel is None and run:
+            two_sided = run.amplification > 1 and run.expansion.norm
+            system = run.one_sided(self.accuracy / 2) if two_sided else None
+            self._kernel = (
+                Reference(system, scale=False) if system else self.lift(self.accuracy / run.amplification)
+            )
+        assert self._kernel is not None
+        return self._kernel
+
+    def lift(self, accuracy: float) -> Reference:
+        """The small system whose lift is that of the model, to this relative accuracy if `refine` got so far.
+
+        It is `kernel`, unless B and C are both periodic: then it is far larger, and worth keeping coarse.
+        """
+        run = self.run
+        if not run:
+            return self.kernel()
+        finest = self.accuracy / run.amplification
+        accuracy = max(accuracy, finest) if run.amplification > 1 else finest
+        if self._lift is None or accuracy < self._lift[0]:
+            self._lift = accuracy, Reference(run.surrogate(0.3 * accuracy * run.expansion.norm), scale=False)
+        return self._lift[1]
+
+    def apply(self, function: Callable[..., T], *args: Any) -> T:
+        """function(kernel, *args), computed on rank 0 and returned on all."""
+        return on_root(self.comm, lambda: function(self.kernel(), *args))
+
+    @property
+    def norm(self) -> float:
+        if self.run and self.run.measures_norm:
+            return self.run.expansion.norm
+        return self.apply(lambda reference: reference.norm)
+
+
+def _arrays_of(reference: Reference) -> dict[str, Any]:
+    system = reference.system
+    period = np.array(system.period or 0.0)
+    return {"Q": system.Q, "B": system.B.coefficients, "C": system.C.coefficients, "period": period}

@@ -1,0 +1,212 @@
+"""The command line's grammar. It imports neither NumPy nor PETSc, which start only once it is parsed."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import tomllib
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from ltp_hpc import __version__
+from ltp_hpc.errors import InputError, suggestion
+
+_EPILOG = """\
+MODEL is a .mat or .npz file, a folder of MatrixMarket or PETSc matrices, a TOML case, or a built-in model:
+heat1d, heat2d, heat3d, scanner2d, stirred2d or transmission-line. Options with one dash go to PETSc.
+
+exit status: 0 done; 2 input refused; 3 numerical failure or unstable model; 75 stopped by a signal
+example: mpiexec -n 2 ltp-hpc reduce heat2d --order 10 --output reduced.mat"""
+_MOST_ORDERS = 1000
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def split_petsc_options(words: list[str]) -> tuple[list[str], list[str]]:
+    """Our words, and PETSc's: each `-name`, with the value that follows it, if one does."""
+    ours, theirs, takes_value = [], [], False
+    for word in words:
+        if re.fullmatch(r"-[A-Za-z]\w+", word):
+            theirs.append(word)
+            takes_value = True
+        else:
+            is_value = takes_value and not word.startswith("--") and word != "-h" and len(ours) > 1
+            (theirs if is_value else ours).append(word)
+            takes_value = False
+    return ours, theirs
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not (key.strip() and equals):
+        raise argparse.ArgumentTypeError(f"expected key=value, not {text!r}")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        if re.fullmatch(r"[A-Za-z][\w./ -]*", value):  # the shell has taken a string's quotes
+            return key.strip(), value
+        raise argparse.ArgumentTypeError(
+            f'{value!r} is not a TOML value, such as 2.5, [40, 20] or "text"'
+        ) from None
+
+
+def _orders(text: str) -> list[int]:
+    orders: list[int] = []
+    for part in text.split(","):
+        if not (match := re.fullmatch(r"\s*(\d+)(?::(\d+)(?::([1-9]\d*))?)?\s*", part)):
+            raise argparse.ArgumentTypeError(
+                f"expected FIRST:LAST:STEP or a list such as 4,8,12, not {text!r}"
+            )
+        first, last, step = match.groups()
+        orders += range(int(first), int(last or first) + 1, int(step or 1))[: _MOST_ORDERS + 1]
+    if not 0 < len(orders) <= _MOST_ORDERS:
+        raise argparse.ArgumentTypeError(f"{text!r} must name from 1 to {_MOST_ORDERS} orders")
+    return orders
+
+
+def _frequencies(text: str) -> list[float]:
+    try:
+        if ":" not in text:
+            return [float(part) for part in text.split(",")]
+        low, high, count = map(float, [*text.split(":"), "200"][:3])
+        if 0 < low < high < float("inf") and 2 <= count <= 1e6 and count.is_integer() and text.count(":") < 3:
+            return [low * (high / low) ** (j / (count - 1)) for j in range(int(count))]
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected LOW:HIGH:COUNT with 0 < LOW < HIGH, or a list, not {text!r}")
+
+
+def _model_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="a model file, a folder, a TOML case or a built-in name"
+    )
+    add = parser.add_argument_group("the model").add_argument
+    add("--grid", type=int, metavar="M", help="points an axis, for built-in models and cases")
+    add("--samples", type=int, metavar="K", help="samples a period, for built-in models and cases")
+    add(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change one of their settings",
+    )
+    add("--period", type=float, metavar="T", help="the period, where the model has none or another")
+    add("--modulate", type=float, metavar="W", help="multiply input and output j by cos(jWt), and sum them")
+    add("--solver", default="auto", choices=["auto", "direct", "iterative"], help="of the full-order solves")
+
+
+def _time_options(add: Callable[..., Any]) -> None:
+    add(
+        "--input",
+        metavar="SIGNAL",
+        help="step[:AMPLITUDE], pulse[:WIDTH], sine[:OMEGA] or FILE.csv (default: step)",
+    )
+    add("--until", type=float, metavar="T", help="the end time (default: a few periods)")
+    add(
+        "--step",
+        type=float,
+        metavar="DT",
+        help="the time step (default: one that resolves the model and input)",
+    )
+    add("--scheme", choices=["sdirk2", "backward-euler"], help="the time stepper (default: sdirk2)")
+
+
+def _reduction_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--harmonics", type=int, metavar="N", help="the most harmonics that the reduced model may have")
+    add("--checkpoint", metavar="DIR", help="keep the full-order work here, and resume from it")
+    add("--accuracy", type=float, metavar="REL", help="the finest accuracy of the full-order work")
+    _time_options(parser.add_argument_group("the simulation, for pod, ltv-bt and --field").add_argument)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="ltp-hpc",
+        description="Reduce a large linear time-periodic system to a small one with a known H2 error.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"ltp-hpc {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, text: str, output: str | None = None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text.capitalize() + ".", allow_abbrev=False)
+        sub.set_defaults(output=None, plot=None, bases=None, field=None, checkpoint=None)
+        add = sub.add_argument_group("outputs").add_argument
+        if name != "doctor":
+            _model_options(sub)
+            add("--plot", metavar="FILE", help="a figure: .png, .pdf or .svg")
+        if output:
+            add("--output", metavar="FILE", help=output, required=name == "export")
+        add("--report", metavar="FILE.json", help="the figures, as JSON")
+        add("--quiet", action="store_true", help="show no progress")
+        return sub
+
+    model_file = ".mat, .npz or .petsc"
+    sub = command("reduce", "make a small periodic model", f"the reduced model: {model_file}")
+    sub.add_argument("--order", type=int, metavar="R", help="the number of states")
+    sub.add_argument(
+        "--tolerance", type=float, metavar="REL", help="or the relative H2 error to reach (default: 1e-3)"
+    )
+    sub.add_argument("--method", help="optimal (the default), irka, bt, pod or ltv-bt")
+    sub.add_argument(
+        "--full-order", action="store_true", help="irka with every shifted solve on the full model"
+    )
+    sub.add_argument("--bases", metavar="DIR", help="write the projection bases there, as V.npy and W.npy")
+    sub.add_argument(
+        "--field", metavar="FILE.vtu", help="write the reconstructed field and the basis, for ParaView"
+    )
+    _reduction_options(sub)
+
+    sub = command("norm", "compute the H2 norm, or the distance between two models")
+    sub.add_argument("--minus", metavar="MODEL", help="the model to subtract")
+    sub.add_argument(
+        "--accuracy", type=float, metavar="REL", help="the finest accuracy of the full-order work"
+    )
+
+    sub = command("spectrum", "find the rightmost eigenvalues or Floquet exponents")
+    sub.add_argument("--count", type=int, default=6, metavar="K", help="how many (default: 6)")
+
+    sub = command("simulate", "compute a time response", "the inputs and outputs, as CSV")
+    _time_options(sub.add_argument)
+    sub.add_argument("--compare", metavar="MODEL", help="a second model to simulate on the same grid")
+
+    sub = command("response", "compute the harmonic transfer function", "the values, as CSV")
+    text = "angular: LOW:HIGH:COUNT on a log scale, or a list (default: around the poles and ω)"
+    sub.add_argument("--frequencies", type=_frequencies, metavar="LIST", help=text)
+    sub.add_argument("--harmonics", type=int, metavar="N", help="give g_k for |k| up to N (default: 2)")
+    sub.add_argument("--compare", metavar="MODEL", help="a second model to show beside it")
+
+    command(
+        "floquet", "transform a small periodic A to a constant one", f"the Floquet-Fourier form: {model_file}"
+    )
+
+    sub = command("sweep", "tabulate the error and its bound against the order", "the table, as CSV")
+    sub.add_argument(
+        "--orders", type=_orders, default="2:20:2", help="FIRST:LAST:STEP or a list (default: 2:20:2)"
+    )
+    sub.add_argument(
+        "--methods", default="optimal,irka", help="from optimal, irka, bt and pod (default: optimal,irka)"
+    )
+    _reduction_options(sub)
+
+    command("export", "write any model as a model file", model_file)
+    command("doctor", "check the installation")
+    return parser
+
+
+def parse(words: list[str]) -> argparse.Namespace:
+    parser = build_parser()
+    arguments, unknown = parser.parse_known_args(words or ["--help"])
+    if unknown:
+        commands = next(action for action in parser._actions if action.dest == "command").choices
+        known = [
+            option for action in commands[arguments.command]._actions for option in action.option_strings
+        ]  # type: ignore[index]
+        hint = f": {suggestion(unknown[0], known)}" if unknown[0].startswith("-") else ""
+        raise InputError(f"`{arguments.command}` does not take {unknown[0]!r}{hint}")
+    return arguments

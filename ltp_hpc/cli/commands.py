@@ -1,0 +1,264 @@
+"""One function for each command. Each returns the exit status."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ltp_hpc import api
+from ltp_hpc.analysis.norms import measure_norm
+from ltp_hpc.cli.job import Job
+from ltp_hpc.cli.summary import counted, exponent_rows, number, reduction_rows, table
+from ltp_hpc.errors import NumericalError
+from ltp_hpc.io import plots
+from ltp_hpc.io.tables import write_table
+from ltp_hpc.linalg.parallel import Comm
+from ltp_hpc.linalg.stages import Stages
+from ltp_hpc.reduction.report import Result, report_of
+from ltp_hpc.systems.system import Difference
+
+_MOST_ROWS = 21  # of a table on the screen
+_SWEEP_COLUMNS = (
+    "method",
+    "order",
+    "harmonics",
+    "stable",
+    "h2_error",
+    "relative_error",
+    "sharp_error_bound",
+    "error_bound",
+)
+
+
+def _pairs(values: Any) -> list[list[float]]:
+    return [[float(value.real), float(value.imag)] for value in values]
+
+
+def _reduction_options(job: Job) -> dict[str, Any]:
+    names = ("harmonics", "solver", "checkpoint", "accuracy")
+    return {name: getattr(job.arguments, name) for name in names} | job.timing()
+
+
+def reduce(job: Job) -> int:
+    arguments, system = job.arguments, job.system
+    projects = bool(arguments.bases or arguments.field)
+    if arguments.field:
+        from ltp_hpc.io.fields import check_fields_path
+
+        check_fields_path(arguments.field, system)
+    result = api.reduce(
+        system,
+        arguments.order,
+        tolerance=arguments.tolerance,
+        method=arguments.method or ("irka" if projects or arguments.full_order else "optimal"),
+        full_order=arguments.full_order,
+        bases=projects,
+        **_reduction_options(job),
+    )
+    report = result.report
+    job.save(result.model)
+    if projects:
+        _write_projection(job, result)
+    if arguments.plot:
+        from ltp_hpc.analysis.simulation import simulate
+
+        step = None if report.stable is False else simulate(result.model)
+        title = f"{job.name}: {counted(system.n, 'state')} to {report.order} by {report.method}"
+        title += "" if report.relative_error is None else f", relative H2 error {report.relative_error:.2e}"
+        job.write(
+            arguments.plot,
+            plots.plot_reduction,
+            getattr(result.model, "data", None),
+            step,
+            system.geometry,
+            title,
+        )
+    hint = [] if arguments.output else [("not saved", "add --output FILE.mat to keep the model")]
+    job.finish(report, reduction_rows(report) + hint)
+    return NumericalError.exit_status if report.stable is False else 0
+
+
+def _write_projection(job: Job, result: Result) -> None:
+    from ltp_hpc.analysis.simulation import simulate
+    from ltp_hpc.io.bases import write_rows
+    from ltp_hpc.io.fields import write_fields
+
+    arguments = job.arguments
+    assert result.bases is not None
+    if arguments.bases:
+        for name, basis in zip(("V.npy", "W.npy"), result.bases, strict=True):
+            write_rows(Path(arguments.bases, name), basis, job.comm)
+        job.wrote(arguments.bases)
+    if arguments.field:
+        V, state = result.bases[0], simulate(result.model, **job.timing()).final_state
+        fields = {"reconstructed": V @ state} | {f"basis_{j + 1}": column for j, column in enumerate(V.T)}
+        write_fields(arguments.field, job.system, fields)
+        job.wrote(arguments.field)
+
+
+def norm(job: Job) -> int:
+    arguments, stages = job.arguments, Stages()
+    other = arguments.minus and api.require_system(job.second_model(arguments.minus), "`norm`")
+    found = measure_norm(
+        job.system - other if other else job.system, arguments.solver, arguments.accuracy, stages
+    )
+    figures = {"h2_norm": found.value, "uncertainty": found.uncertainty}
+    text = f"{found.value:.10g}" + (f" (to within {found.uncertainty:.0e})" if found.uncertainty else "")
+    rows = [("minus", arguments.minus), ("H2 distance", text)] if other else [("H2 norm", text)]
+    job.finish(report_of(job.system, job.started, found.statistics, stages, **figures), rows)
+    return 0
+
+
+def spectrum(job: Job) -> int:
+    from ltp_hpc.analysis.spectrum import spectrum
+
+    found = spectrum(job.system, job.arguments.count, solver=job.arguments.solver)
+    label = "Floquet exponents" if job.system.A.harmonics else "eigenvalues"
+    job.write(job.arguments.plot, plots.plot_spectrum, found.exponents, f"{job.name}: rightmost {label}")
+    report = report_of(
+        job.system, job.started, found.statistics, exponents=_pairs(found.exponents), stable=found.stable
+    )
+    job.finish(report, [*exponent_rows(found.exponents, label), ("stable", "yes" if found.stable else "no")])
+    return 0
+
+
+def floquet(job: Job) -> int:
+    system, form = api.floquet(job.system)
+    job.save(system)
+    job.write(job.arguments.plot, plots.plot_spectrum, form.exponents, f"{job.name}: Floquet exponents")
+    figures = {name: getattr(form, name) for name in ("residual", "condition", "period_doubled")}
+    figures.update(exponents=_pairs(form.exponents), multipliers=_pairs(form.multipliers))
+    figures.update(stable=bool(form.exponents[0].real < 0), period=system.period, harmonics=system.harmonics)
+    period = f", period {system.period:g}{' (doubled)' * form.period_doubled}" if system.period else ""
+    rows = [
+        ("form", f"constant Q, {counted(system.harmonics, 'harmonic')}{period}"),
+        ("transform", f"residual {form.residual:.1e}, condition {form.condition:.1e}"),
+    ]
+    job.finish(
+        report_of(job.system, job.started, **figures), rows + exponent_rows(form.exponents[:6], "exponents")
+    )
+    return 0
+
+
+def _thinned(rows: Any) -> Any:
+    return [rows[j] for j in np.unique(np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int))]
+
+
+def simulate(job: Job) -> int:
+    from ltp_hpc.analysis.simulation import default_grid, default_scheme, simulate
+
+    arguments, timing = job.arguments, job.timing()
+    other = arguments.compare and job.second_model(arguments.compare)
+    both = Difference(job.model, other) if other else job.model  # type: ignore[arg-type]
+    grid = default_grid(both, timing.get("input", "step"), arguments.until, arguments.step)
+    timing.update(until=grid.until, step=grid.step, scheme=arguments.scheme or default_scheme(both))
+    run = simulate(job.model, solver=arguments.solver, **timing)
+    outputs, columns = {job.name: run.outputs}, {"u{}": run.inputs, "y{}": run.outputs}
+    figures = {name: timing[name] for name in ("until", "step", "scheme")}
+    figures["largest_output"] = largest = float(np.abs(run.outputs).max())
+    rows = [
+        ("steps", f"{grid.steps:,} of {grid.step:g}, by {timing['scheme']}"),
+        ("largest output", f"{largest:.6g}"),
+    ]
+    if other:
+        second = simulate(other, **timing).outputs
+        outputs[Path(arguments.compare).name + " "] = second
+        columns |= {"y{}_compared": second, "y{}_difference": run.outputs - second}
+        figures["largest_difference"] = gap = float(np.abs(run.outputs - second).max())
+        rows.append(
+            ("largest difference", f"{gap:.3e}" + (f" (relative: {gap / largest:.3e})" if largest else ""))
+        )
+    names = ["t", *(name.format(j + 1) for name, block in columns.items() for j in range(block.shape[1]))]
+    values = np.column_stack([run.times, *columns.values()])
+    job.write(arguments.output, write_table, names, values)
+    job.write(
+        arguments.plot,
+        plots.plot_simulations,
+        run.times,
+        outputs,
+        f"Response to {arguments.input or 'a step'}",
+    )
+    text = "" if arguments.output else table(names, ([f"{x:.6g}" for x in row] for row in _thinned(values)))
+    job.finish(report_of(job.model, job.started, **figures), rows, text)
+    return 0
+
+
+def response(job: Job) -> int:
+    from ltp_hpc.analysis.response import default_frequencies, response
+
+    arguments, system = job.arguments, job.system
+    harmonics = (2 if system.period else 0) if arguments.harmonics is None else arguments.harmonics
+    frequencies = arguments.frequencies or default_frequencies(system, arguments.solver)
+    other = arguments.compare and api.require_system(job.second_model(arguments.compare), "`response`")
+    if other:
+        Difference(system, other)  # refuses models that do not match, before the work
+    found = response(system, frequencies, harmonics, solver=arguments.solver)
+    responses, names = (
+        {job.name: found},
+        ["frequency", "harmonic", "output", "input", "real", "imaginary", "magnitude"],
+    )
+    figures: dict[str, Any] = {"harmonics": harmonics, "largest_gain": float(np.abs(found.values).max())}
+    rows = [("largest gain", f"{figures['largest_gain']:.6g}")]
+    blocks = [found.values.real, found.values.imag, np.abs(found.values)]
+    if other:
+        responses[Path(arguments.compare).name + " "] = second = response(
+            other, frequencies, harmonics, period=system.period
+        )
+        blocks += [second.values.real, second.values.imag, np.abs(found.values - second.values)]
+        names += ["real_compared", "imaginary_compared", "difference"]
+        figures["largest_difference"] = float(blocks[-1].max())
+        rows.append(("largest difference", f"{blocks[-1].max():.3e}"))
+    lines = [
+        [found.frequencies[j], k - harmonics, o + 1, i + 1, *(block[j, k, o, i] for block in blocks)]
+        for j, k, o, i in np.ndindex(found.values.shape)
+    ]
+    job.write(arguments.output, write_table, names, lines)
+    job.write(arguments.plot, plots.plot_responses, responses, f"{job.name}: harmonic transfer function")
+    gains = np.column_stack([found.frequencies, np.linalg.norm(found.values, 2, axis=(2, 3))])
+    heads = ["frequency", *(f"|g_{k}|" for k in range(-harmonics, harmonics + 1))]
+    text = "" if arguments.output else table(heads, ([f"{x:.5g}" for x in row] for row in _thinned(gains)))
+    job.finish(report_of(system, job.started, **figures), rows, text)
+    return 0
+
+
+def sweep(job: Job) -> int:
+    arguments = job.arguments
+    methods = [name.strip() for name in arguments.methods.split(",")]
+    reports = [
+        result.report
+        for result in api.sweep(job.system, arguments.orders, methods, **_reduction_options(job))
+    ]
+    lines = [[report[name] for name in _SWEEP_COLUMNS] for report in reports]
+    job.write(arguments.output, write_table, _SWEEP_COLUMNS, lines)
+    job.write(arguments.plot, plots.plot_sweep, reports, job.name)
+    last = reports[-1]
+    report = report_of(
+        job.system, job.started, **{name: last[name] for name in ("h2_norm", "solver", "resumed")}
+    )
+    texts = (
+        [line[0], str(line[1]), str(line[2]), "yes" if line[3] else "no", *map(number, line[4:])]
+        for line in lines
+    )
+    job.finish(
+        {**report, "results": reports}, [("H2 norm", f"{last.h2_norm:.7g}")], table(_SWEEP_COLUMNS, texts)
+    )
+    return 0
+
+
+def export(job: Job) -> int:
+    job.save(job.model)
+    job.finish(report_of(job.model, job.started), [])
+    return 0
+
+
+_COMMANDS = {
+    command.__name__: command
+    for command in (reduce, norm, spectrum, floquet, simulate, response, sweep, export)
+}
+
+
+def run(arguments: Namespace, comm: Comm, started: float) -> int:
+    return _COMMANDS[arguments.command](Job(arguments, comm, started))

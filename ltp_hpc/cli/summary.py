@@ -1,0 +1,79 @@
+"""Reports as text for a person."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+Rows = list[tuple[str, str]]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def number(value: float | None, style: str = ".4e") -> str:
+    return "-" if value is None else format(value, style)
+
+
+def model_row(name: str, system: Any) -> tuple[str, str]:
+    sizes = [counted(system.n, "state"), counted(system.inputs, "input"), counted(system.outputs, "output")]
+    timing = f"period {system.period:g}" if system.period else "no period"
+    return "model", f"{name}: {', '.join(sizes)}, {timing}"
+
+
+def cost_rows(report: Mapping[str, Any]) -> Rows:
+    rows = []
+    if (solver := report.get("solver")) and solver["solves"]:
+        work = [counted(solver["setups"], "set-up"), counted(solver["solves"], "solve")]
+        work += [counted(solver["iterations"], "iteration")] if solver["iterations"] else []
+        rows.append(("solver", f"{solver['ksp']} with {solver['pc']}: {', '.join(work)}"))
+    resumed = ", resumed from the checkpoint" if report.get("resumed") else ""
+    cost = f"{report['seconds']:.1f} s on {counted(report['ranks'], 'rank')}, {report['peak_memory_mb']:,.0f} MB a rank"
+    return [*rows, ("cost", cost + resumed)]
+
+
+def reduction_rows(report: Mapping[str, Any]) -> Rows:
+    if report["method"] == "ltv-bt":
+        orders = f"orders {min(report['orders'][1:])} to {report['order']}"
+        return [
+            (
+                "reduced",
+                f"{orders} over {counted(report['iterations'], 'step')}, by ltv-bt: for simulation only",
+            )
+        ]
+    state = "stable" if report["stable"] else "UNSTABLE"
+    method = report["method"]
+    if method in ("optimal", "irka"):
+        method += f": {counted(report['iterations'], 'iteration')}, {'' if report['converged'] else 'not '}converged"
+        method += f", gradient {report['gradient_norm']:.1e}" if report.get("gradient_norm") else ""
+    rows = [
+        ("reduced", f"order {report['order']}, {counted(report['harmonics'], 'harmonic')}, {state}"),
+        ("method", method),
+        ("H2 norm", f"{report['h2_norm']:.7g}"),
+    ]
+    if not report["stable"]:
+        return [*rows, ("H2 error", "not finite")]
+    rows.append(("H2 error", f"{report['h2_error']:.3e} (relative: {report['relative_error']:.3e})"))
+    if report["error_bound"] is not None:
+        bounds = f"{report['sharp_error_bound']:.3e} sharp, {report['error_bound']:.3e} the paper's"
+        rows.append(("bounds", f"{bounds}; truncation error {report['truncation_error']:.3g}"))
+    return rows
+
+
+def exponent_rows(exponents: Iterable[complex], label: str) -> Rows:
+    texts = [f"{value.real:+.8g}" + (f" {value.imag:+.8g}i" if value.imag else "") for value in exponents]
+    return [(label if j == 0 else "", text) for j, text in enumerate(texts)]
+
+
+def table(names: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [list(names), *map(list, rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in lines
+    )
+
+
+def labelled(rows: Rows) -> str:
+    width = max(len(label) for label, _ in rows)
+    return "\n".join(f"{label:<{width}}  {text}" for label, text in rows)

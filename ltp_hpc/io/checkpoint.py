@@ -1,0 +1,161 @@
+"""The full-order work on disk, so that a killed job can go on, on any number of ranks.
+
+A checkpoint is a folder `save-N` with `small.npz`, and a `rows-R.npz` from each rank R. It is written under
+another name and renamed when whole. The zip files' own checksums show later damage.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import time
+import zipfile
+import zlib
+from collections.abc import Callable
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from ltp_hpc.analysis.full_order import Snapshot
+from ltp_hpc.errors import InputError
+from ltp_hpc.interrupts import pending_signal, stop_if_signalled
+from ltp_hpc.io.atomic import writing
+from ltp_hpc.io.fingerprint import fingerprint, same_fingerprint
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.parallel import collectively, on_root
+from ltp_hpc.linalg.shifts import State
+from ltp_hpc.progress import warn
+from ltp_hpc.systems.system import LTPSystem, as_sparse
+
+FORMAT_VERSION = 1
+_KEPT = 2
+_WORK_PER_SAVE = 10.0  # so that saving takes at most about a tenth of the time
+_DAMAGE = (
+    OSError,
+    ValueError,
+    KeyError,
+    EOFError,
+    NotImplementedError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def _write(path: Path, arrays: State) -> None:
+    with writing(path), path.open("wb") as file:
+        np.savez(file, **arrays)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _read(path: Path) -> State:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        return dict(archive)
+
+
+class Checkpoint:
+    """The checkpoints of one model in one folder, which all ranks must see."""
+
+    def __init__(self, folder: str | Path, system: LTPSystem) -> None:
+        self.folder, self.comm = Path(folder), system.comm
+        data = as_sparse(system)
+        self._layout, self._fingerprint = data.layout, fingerprint(data)
+        self._due = 0.0
+        on_root(self.comm, self._create)
+
+    def _create(self) -> None:
+        with writing(self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            shutil.rmtree(self._partial, ignore_errors=True)
+            self._partial.mkdir()
+            self._partial.rmdir()
+
+    @property
+    def _partial(self) -> Path:
+        return self.folder / "save-partial"
+
+    def _saves(self) -> list[Path]:
+        """The newest first."""
+        numbered = [path for path in self.folder.iterdir() if re.fullmatch(r"save-\d+", path.name)]
+        return sorted(numbered, key=lambda path: -int(path.name[5:]))
+
+    def load(self) -> Snapshot | None:
+        for save in on_root(self.comm, self._saves):
+            try:
+                small = on_root(self.comm, self._read_small, save)
+                with collectively(self.comm):
+                    tall = self._read_rows(save, small["offsets"], small["tall_names"].tolist())
+            except InputError:
+                raise
+            except _DAMAGE as error:
+                warn(
+                    f"the checkpoint {save} is damaged ({error}), so an earlier one is used if there is one",
+                    self.comm,
+                )
+            else:
+                return small, tall
+        return None
+
+    def _read_small(self, save: Path) -> State:
+        small = _read(save / "small.npz")
+        if small["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"the checkpoint in {self.folder} is from a newer release: upgrade, or use another folder"
+            )
+        if not same_fingerprint(small["fingerprint"], self._fingerprint):
+            raise InputError(
+                f"the checkpoint in {self.folder} is of another model: use another folder, or empty this one"
+            )
+        return small
+
+    def _read_rows(self, save: Path, offsets: Array, names: list[str]) -> State:
+        layout, pieces = self._layout, []
+        for rank, (start, stop) in enumerate(pairwise(offsets)):
+            # A rank with no rows still reads one file, for the widths.
+            if names and (
+                max(start, layout.start) < min(stop, layout.stop) or (rank == 0 and not layout.local)
+            ):
+                rows = slice(max(layout.start - start, 0), max(layout.stop - start, 0))
+                pieces.append({name: block[rows] for name, block in _read(save / f"rows-{rank}.npz").items()})
+        return {name: np.asfortranarray(np.concatenate([piece[name] for piece in pieces])) for name in names}
+
+    def offer(self, snapshot: Callable[[], Snapshot], force: bool = False) -> None:
+        signalled = pending_signal(self.comm)
+        if force or signalled or self.comm.bcast(time.monotonic() >= self._due):
+            began = time.monotonic()
+            self._save(*snapshot())
+            self._due = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - began)
+        if signalled:
+            stop_if_signalled(self.comm)
+
+    def _save(self, small: State, tall: State) -> None:
+        header = {
+            "format_version": np.array(FORMAT_VERSION),
+            "fingerprint": self._fingerprint,
+            "offsets": np.array(self._layout.offsets, np.int64),
+            "tall_names": np.array(list(tall), str),
+        }
+        try:
+            with writing(self.folder):
+                on_root(self.comm, self._partial.mkdir)
+                with collectively(self.comm):
+                    if tall:
+                        _write(self._partial / f"rows-{self.comm.rank}.npz", tall)
+                    if self.comm.rank == 0:
+                        _write(self._partial / "small.npz", small | header)
+                on_root(self.comm, self._commit)
+        except InputError as error:
+            if self.comm.rank == 0:
+                shutil.rmtree(self._partial, ignore_errors=True)
+            if pending_signal(self.comm):
+                raise
+            warn(f"{error}; the work goes on, and earlier checkpoints are whole", self.comm)
+
+    def _commit(self) -> None:
+        earlier = self._saves()
+        self._partial.rename(self.folder / f"save-{int(earlier[0].name[5:]) + 1 if earlier else 1}")
+        for save in earlier[_KEPT - 1 :]:
+            shutil.rmtree(save, ignore_errors=True)

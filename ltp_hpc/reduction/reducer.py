@@ -1,0 +1,264 @@
+"""From a system to reduced models and their reports, with the full-order work done once."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from ltp_hpc.analysis.full_order import Store
+from ltp_hpc.analysis.norms import ERROR_ACCURACY, finest_for_errors, note_feedthrough, refine_for_norm
+from ltp_hpc.analysis.surrogate import Surrogate
+from ltp_hpc.errors import InputError, NumericalError, UnstableError, suggestion
+from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.petsc import Resource
+from ltp_hpc.progress import warn
+from ltp_hpc.reduction.full_irka import full_order_irka, projection_bases
+from ltp_hpc.reduction.outcome import Outcome
+from ltp_hpc.reduction.report import Result, report_of
+from ltp_hpc.reduction.search import least_passing_near
+from ltp_hpc.reduction.workbench import Figures, Workbench
+from ltp_hpc.systems.dense import DenseSystem
+from ltp_hpc.systems.system import LTPSystem, wrap
+
+if TYPE_CHECKING:
+    from ltp_hpc.reduction.pod import Pod
+
+T = TypeVar("T")
+METHODS = ("optimal", "irka", "bt", "pod", "ltv-bt")
+DEFAULT_TOLERANCE = 1e-3
+
+
+def check_whole(value: Any, name: str, least: int) -> None:
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least
+    ):
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def check_request(method: str, order: int | None, tolerance: float | None = None) -> None:
+    if method not in METHODS:
+        raise InputError(f"there is no method {method!r}: {suggestion(str(method), METHODS)}")
+    check_whole(order, "the order", 1)
+    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
+        raise InputError(f"the tolerance is a relative error between 0 and 1, not {tolerance!r}")
+    if order is not None and tolerance is not None and method != "ltv-bt":
+        raise InputError("give an order or a tolerance, not both")
+    if method == "pod" and order is None:
+        raise InputError("pod needs an order: a tolerance serves optimal, irka and bt")
+
+
+class Reducer(Resource):
+    """`training` holds the arguments of the simulation that POD learns from."""
+
+    def __init__(
+        self,
+        system: LTPSystem,
+        *,
+        solver: str = "auto",
+        harmonics: int | None = None,
+        accuracy: float | None = None,
+        store: Store | None = None,
+        full_order: bool = False,
+        training: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__()
+        check_whole(harmonics, "the number of harmonics", 0)
+        self._started = time.perf_counter()
+        self.system, self.comm, self._solver, self._harmonics = system, system.comm, solver, harmonics
+        self._full_order, self._training = full_order, training or {}
+        self._pod: Pod | None = None
+        note_feedthrough(system)
+        self.surrogate = self.own(Surrogate(system, solver, finest_for_errors(system, accuracy), store=store))
+        self._stages, self._bench = self.surrogate.stages, Workbench(self.surrogate, harmonics)
+
+    def _on_root(self, stage: str, function: Callable[..., T], *args: Any) -> T:
+        with self._stages("surrogate"):
+            self.surrogate.apply(
+                lambda kernel: None
+            )  # built here, so that its time counts as the surrogate's
+        with self._stages(stage):
+            return on_root(self.comm, function, *args)
+
+    def _build(self, method: str, order: int, good_enough: float = 0.0) -> Outcome:
+        if method == "pod":
+            return Outcome(self._pod_model(order))
+        if not (self._full_order and method == "irka"):
+            return self._on_root("reduction", self._bench.build, method, order, good_enough)
+        start = self._on_root("reduction", self._bench.build, "bt", order).model
+        with self._stages("reduction"):
+            return full_order_irka(
+                self.system, start, self._harmonics, self._solver, self.surrogate.statistics
+            )
+
+    def _pod_model(self, order: int) -> DenseSystem:
+        from ltp_hpc.reduction.pod import Pod
+
+        system = self.system
+        if self._pod is None:
+            if system.A.harmonics and not self.surrogate.run:  # as in the paper, POD sees the Floquet form
+                system = wrap(self.surrogate.apply(lambda kernel: kernel.system), self.comm)
+            with self._stages("snapshots"):
+                self._pod = Pod(system, solver=self._solver, **self._training)
+        model = self._pod.model(min(order, self._pod.rank))
+        return model if self._harmonics is None else model.truncated(self._harmonics)
+
+    def _sharpen(self, figures: Figures) -> bool:
+        """Refine the surrogate if it is too coarse to measure these figures; return whether it changed."""
+        surrogate, bounds, changed = self.surrogate, figures.bounds, False
+        if figures.error is None or not surrogate.uncertainty:
+            return False
+        if surrogate.uncertainty > ERROR_ACCURACY * figures.error:
+            # An error far below the uncertainty says little of the true one, so go there in steps.
+            gain = max(0.4 * ERROR_ACCURACY * figures.error / surrogate.uncertainty, 1e-3)
+            changed = surrogate.refine(gain * surrogate.accuracy)
+        if bounds and surrogate.has_separate_lift:
+            wanted = ERROR_ACCURACY * min(bounds.lifted, bounds.truncation or math.inf) / bounds.lifted_norm
+            if self._bench.lift_accuracy > max(wanted, 0.1 * surrogate.accuracy):
+                self._bench.lift_accuracy, changed = max(0.5 * wanted, 1e-3 * self._bench.lift_accuracy), True
+        return changed
+
+    def _measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
+        return self._on_root("error", self._bench.measure, model, with_bounds)
+
+    def to_order(self, method: str, order: int, bases: bool = False) -> Result:
+        refine_for_norm(self.surrogate)
+        # A cheap method shows how fine the surrogate must be before a dear one relies on it.
+        if method == "optimal" or self._full_order:
+            self._settled("bt", order)
+        outcome, figures = self._settled(method, order)
+        if outcome.model.n < order and figures.error is not None:
+            warn(
+                f"the model needs only {outcome.model.n} of the {order} states asked for: "
+                "further ones would add nothing that can be measured",
+                self.comm,
+            )
+        return self._result(method, outcome, figures, bases)
+
+    def _settled(self, method: str, order: int) -> tuple[Outcome, Figures]:
+        """A model, and figures for it that a finer surrogate would not change."""
+        outcome = self._build(method, order)
+        figures = self._measure(outcome.model)
+        while self._sharpen(figures):
+            coarse, figures = figures.error or 0.0, self._measure(outcome.model)
+            if method != "pod" and (
+                outcome.model.n < order or abs((figures.error or 0.0) - coarse) > 0.01 * coarse
+            ):
+                outcome = self._build(method, order)
+                figures = self._measure(outcome.model)
+        return outcome, figures
+
+    def to_tolerance(self, method: str, tolerance: float, bases: bool = False) -> Result:
+        surrogate = self.surrogate
+        refine_for_norm(surrogate)
+        with self._stages("surrogate"):
+            norm = surrogate.norm
+        if not norm:
+            return self.to_order(method, 1, bases)
+        if surrogate.uncertainty > 0.4 * ERROR_ACCURACY * tolerance * norm:
+            surrogate.refine(
+                0.4 * ERROR_ACCURACY * tolerance * norm / surrogate.uncertainty * surrogate.accuracy
+            )
+        if method != "optimal":
+            self._bench.lift_accuracy = min(self._bench.lift_accuracy, 0.02 * tolerance)
+        # The margin is for the uncertainty, so that the true error too is within the tolerance.
+        allowed = tolerance * norm * (1 - 1e-3) - surrogate.uncertainty
+        tried: dict[int, tuple[float, Outcome]] = {}
+
+        def passes(order: int) -> bool:
+            outcome = self._build(method, order, max(0.9 * allowed, 0.0))
+            error = self._measure(outcome.model, with_bounds=False).error
+            tried[order] = math.inf if error is None else error, outcome
+            return tried[order][0] <= allowed
+
+        order = least_passing_near(
+            passes, *self._on_root("reduction", self._bench.orders_for, method, allowed)
+        )
+        if order is None:
+            error, best = min(tried.values(), key=lambda pair: (float(f"{pair[0]:.2e}"), pair[1].model.n))
+            limit = "" if self._harmonics is None else f" with {self._harmonics} harmonics"
+            raise NumericalError(
+                f"a tolerance of {tolerance:g} cannot be reached{limit}: the best relative error that can be "
+                f"shown is {1.01 * (error + surrogate.uncertainty) / norm:.3g}, at order {best.model.n}"
+            )
+        # Errors need not fall with every state: a pair of poles may need two.
+        while (
+            order > 2 and order - 2 not in tried and tried[order - 1][0] < 1.3 * allowed and passes(order - 2)
+        ):
+            order -= 2
+            order -= order > 1 and passes(order - 1)
+        outcome = tried[order][1]
+        outcome = replace(
+            outcome, model=self._on_root("error", self._bench.fewest_harmonics, outcome.model, allowed)
+        )
+        figures = self._measure(outcome.model)
+        while self._sharpen(figures):
+            figures = self._measure(outcome.model)
+        return self._result(method, outcome, figures, bases)
+
+    def _result(self, method: str, outcome: Outcome, figures: Figures, with_bases: bool) -> Result:
+        surrogate, model, error = self.surrogate, outcome.model, figures.error
+        with self._stages("error"):
+            norm, uncertainty = surrogate.norm, surrogate.uncertainty
+        if figures.exponent is not None:
+            kind = "Floquet exponent" if model.A.harmonics else "eigenvalue"
+            warn(
+                str(UnstableError(figures.exponent, kind, f"the {method} model of order {model.n}")),
+                self.comm,
+            )
+        elif not outcome.converged:
+            warn(
+                f"{method} stopped short of convergence at order {model.n}; the error reported is true",
+                self.comm,
+            )
+        if error is not None and uncertainty > 2 * ERROR_ACCURACY * error:
+            error = math.hypot(error, uncertainty)
+            warn(
+                f"the error is near the accuracy of the full-order work, so {error:.1e} is an upper estimate",
+                self.comm,
+            )
+        bounds = figures.bounds if surrogate.keeps_lift else None
+        margin = (error or 0.0) - (figures.error or 0.0)
+        bases = None
+        if with_bases:
+            with self._stages("bases"):
+                bases = self._bases(method, model)
+        report = report_of(
+            self.system,
+            self._started,
+            surrogate.statistics,
+            self._stages,
+            h2_norm=norm,
+            order=model.n,
+            method=method,
+            harmonics=model.harmonics,
+            period=model.period,
+            iterations=outcome.iterations,
+            converged=outcome.converged,
+            stable=error is not None,
+            h2_error=error,
+            relative_error=error if not (error and norm) else error / norm,
+            error_uncertainty=uncertainty,
+            truncation_error=figures.bounds and figures.bounds.truncation,
+            error_bound=bounds and bounds.paper + margin,
+            sharp_error_bound=bounds and bounds.sharp + margin,
+            lifted_norm=bounds and bounds.lifted_norm,
+            lifted_error=bounds and bounds.lifted,
+            resumed=surrogate.resumed,
+        )
+        if method == "optimal":
+            report.update(gradient_norm=outcome.gradient, error_history=list(outcome.history))
+        if method == "bt":
+            report["hankel_singular_values"] = on_root(self.comm, self._bench.hankel_singular_values).tolist()
+        return Result(wrap(model, self.comm, self.system.D), report, bases)
+
+    def _bases(self, method: str, model: DenseSystem) -> tuple[Any, Any]:
+        if method != "pod":
+            return projection_bases(self.system, model, self._solver, self.surrogate.statistics)
+        assert self._pod is not None
+        return projection_bases(
+            self.system, model, self._solver, self.surrogate.statistics, self._pod.basis(model.n)
+        )

@@ -1,0 +1,53 @@
+"""The figures of a run."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ltp_hpc.linalg.ksp import SolverStatistics
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.memory import peak_memory_mb
+from ltp_hpc.linalg.stages import Stages
+from ltp_hpc.systems.stepped import SteppedModel
+from ltp_hpc.systems.system import LTPSystem
+
+
+class Report(dict[str, Any]):
+    """The keys of the JSON report, as `report["h2_error"]` or `report.h2_error`. The same on every rank."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
+def report_of(
+    system: Any,
+    started: float,
+    statistics: SolverStatistics | None = None,
+    stages: Stages | None = None,
+    **figures: Any,
+) -> Report:
+    """The figures, among those that every command gives. `started` is from `time.perf_counter`. Collective."""
+    comm = system.comm
+    seconds, by_stage = comm.bcast((time.perf_counter() - started, dict(stages.seconds) if stages else {}))
+    report = Report(
+        n=system.n, ranks=comm.size, seconds=seconds, peak_memory_mb=peak_memory_mb(comm), **figures
+    )
+    if statistics:
+        report["solver"] = asdict(statistics)
+    if stages:
+        report["stages"] = by_stage
+    return report
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """`bases`, if asked for, is this rank's rows of (V, W), with x ≈ V x_r and Wᵀ E V = I."""
+
+    model: LTPSystem | SteppedModel
+    report: Report
+    bases: tuple[Array, Array] | None = None

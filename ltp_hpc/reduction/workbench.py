@@ -1,0 +1,86 @@
+"""The dense half of a reduction: building models from the surrogate, and measuring them. One rank does it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ltp_hpc.analysis.bounds import Bounds, error_bounds
+from ltp_hpc.analysis.reference import Reference
+from ltp_hpc.analysis.surrogate import Surrogate, constant_form
+from ltp_hpc.errors import UnstableError
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.reduction.bt import Balancing
+from ltp_hpc.reduction.irka import irka_on_surrogate
+from ltp_hpc.reduction.optimal import Optimiser
+from ltp_hpc.reduction.outcome import Outcome
+from ltp_hpc.reduction.search import least_passing
+from ltp_hpc.systems.dense import DenseSystem
+
+
+@dataclass(frozen=True)
+class Figures:
+    """An unstable model has no `error`, and `exponent` is why."""
+
+    error: float | None
+    bounds: Bounds | None = None
+    exponent: complex | None = None
+
+
+class Workbench:
+    """Keeps what orders and methods share, for as long as the surrogate stays as it is."""
+
+    def __init__(self, surrogate: Surrogate, harmonics: int | None) -> None:
+        self.surrogate, self.harmonics = surrogate, harmonics
+        self.lift_accuracy = 1e-3
+        self._balancing: tuple[Reference, Balancing] | None = None
+        self._optimiser: Optimiser | None = None
+
+    def balancing(self) -> Balancing:
+        lift = self.surrogate.lift(self.lift_accuracy)
+        if self._balancing is None or self._balancing[0] is not lift:
+            self._balancing = (
+                lift,
+                Balancing(lift.truncated(self.harmonics), 0.1 * self.surrogate.uncertainty),
+            )
+        return self._balancing[1]
+
+    def optimiser(self) -> Optimiser:
+        kernel = self.surrogate.kernel()
+        if self._optimiser is None or self._optimiser.kernel is not kernel:
+            self._optimiser = Optimiser(kernel, self.harmonics)
+        return self._optimiser
+
+    def hankel_singular_values(self) -> Array:
+        balancing = self.balancing()
+        return balancing.hankel_singular_values[: max(balancing.rank, 1)]
+
+    def build(self, method: str, order: int, good_enough: float = 0.0) -> Outcome:
+        if method == "bt":
+            return Outcome(self.balancing().truncation(order))
+        outcome = irka_on_surrogate(self.balancing(), order)
+        return outcome if method == "irka" else self.optimiser()(order, outcome, good_enough)
+
+    def orders_for(self, method: str, error: float) -> tuple[int, int]:
+        """An order likely to reach this absolute error, and the highest that can help."""
+        balancing = self.balancing()
+        if method == "optimal":
+            return self.optimiser().order_for(error), max(balancing.rank, self.surrogate.kernel().system.n)
+        return balancing.order_for(error), max(balancing.rank, 1)
+
+    def measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
+        try:
+            reduced = constant_form(model)
+        except UnstableError as error:
+            return Figures(None, exponent=error.exponent)
+        distance = self.surrogate.kernel().distance(reduced)
+        if not with_bounds or model.A.harmonics:
+            return Figures(distance)
+        return Figures(distance, error_bounds(self.surrogate.lift(self.lift_accuracy), reduced))
+
+    def fewest_harmonics(self, model: DenseSystem, allowed: float) -> DenseSystem:
+        """The model cut to as few harmonics as keep its error within `allowed`, which it is."""
+        kernel, reduced = self.surrogate.kernel(), Reference(model)
+        fewest = least_passing(
+            lambda N: kernel.distance(reduced.truncated(N)) <= allowed, -1, model.harmonics
+        )
+        return model.truncated(fewest)
