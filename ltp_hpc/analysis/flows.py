@@ -24,6 +24,7 @@ from ltp_hpc.systems.system import LTPSystem
 PREFIX = "ltp_step_"
 _CACHED_ENTRIES = 20_000_000  # in the dense factorisations of one period
 _MOST_ITERATIONS = 90  # beyond this, a solver for the frozen matrix is the cheaper way
+_FEWEST_FOR_MULTIGRID = 5000  # unknowns
 T = TypeVar("T")
 
 
@@ -36,6 +37,7 @@ class DenseFlow:
         self.system, self.layout = system, Layout.serial(system.n)
         self._factors: dict[tuple[float, float], tuple[Array, Array]] = {}
         self._frozen: DensePencil | None = None
+        self.port_harmonics = system.B.harmonics, system.C.harmonics
 
     def ports(self, t: float) -> tuple[Array, Array]:
         """B(t) and C(t)ᵀ."""
@@ -51,6 +53,13 @@ class DenseFlow:
 
     def apply_E(self, block: Array) -> Array:
         return block
+
+    def apply_A(self, t: float, block: Array) -> Array:
+        return self.system.A(t) @ block
+
+    def projected(self, V: Array) -> DenseSystem:
+        """VᵀA(t)V, VᵀB(t) and C(t)V."""
+        return self.system.projected(V, V)
 
     def frozen(self, t: float) -> DensePencil:
         if self._frozen is None or self.system.A.harmonics:
@@ -80,11 +89,14 @@ class SparseFlow(Resource):
     def __init__(self, system: SparseSystem, solver: str = "auto", width: int = 1) -> None:
         super().__init__()
         self.system, self.layout, self._solver, self._width = system, system.layout, solver, width
-        self.mean = self.own(mean_pencil(system, solver, width))
+        # Where the mean only preconditions, a multigrid cycle does as well as a factorisation, for less.
+        cycles = solver == "auto" and system.A.harmonics and system.grid and system.n > _FEWEST_FOR_MULTIGRID
+        self.mean = self.own(mean_pencil(system, "iterative" if cycles else solver, width))
         self.terms = [self.mean.apply_A, *(self.own(Operator(X, self.layout)) for X in system.A.parts[1:])]
         self.apply_E = self.mean.apply_E
         self._frozen = self.own(Resource())
         self._stages: dict[float, StageSolver] = {}
+        self.port_harmonics = system.B.harmonics, system.Ct.harmonics
 
     def ports(self, t: float) -> tuple[Array, Array]:
         return self.system.B(t), self.system.Ct(t)
@@ -98,6 +110,15 @@ class SparseFlow(Resource):
     def weights(self, times: Sequence[float]) -> Array:
         """The weight of each term of A (rows) at each time (columns)."""
         return np.column_stack([self.system.A.basis.weights(self.system.omega * t) for t in times])
+
+    def apply_A(self, t: float, block: Array) -> Array:
+        return sum(w * term(block) for w, term in zip(self.weights([t])[:, 0], self.terms, strict=True))
+
+    def projected(self, V: Array) -> DenseSystem:
+        system, parts = self.system, np.array([self.layout.inner(V, term(V)) for term in self.terms])
+        return DenseSystem(
+            system.A.basis.expand(parts, system.period), system.B.project(V), system.Ct.project(V).T
+        )
 
     def frozen(self, t: float) -> SparsePencil:
         """The pencil (A(t), E), which lasts until the next call."""

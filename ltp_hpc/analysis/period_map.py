@@ -73,15 +73,15 @@ class _Search:
                     break
         return size < math.log(_VANISHED)
 
-    def _locate(self, subspace: DominantSubspace) -> tuple[Array, int]:
+    def _locate(self, subspace: DominantSubspace, shift: float) -> tuple[Array, int]:
         """Rough real parts of the wanted exponents, and the steps that their spread needs."""
-        shift, steps = 0.0, self._safe_steps(0.0, final=False)
+        steps = max(self._safe_steps(shift, final=False), self.fewest * (2 if subspace.count > 1 else 1))
         for sweep in range(200):
             with self._map(steps, shift, _ROUGH) as period_map:
                 logarithms = np.sort(subspace.advance(period_map))[::-1][: subspace.count]
             rates, middle = shift + logarithms / self.period, (logarithms[0] + logarithms[-1]) / 2
             resolved = np.ptp(logarithms) <= _SPREAD_PER_STEP * steps
-            if resolved and abs(middle) <= steps and (sweep or subspace.count == 1):
+            if resolved and abs(middle) <= 1.5 * steps and (sweep or subspace.count == 1):
                 return rates, steps
             # Until the shift comes near, the steps cannot tell the wanted modes from the stiff ones.
             shift += middle / self.period
@@ -92,7 +92,9 @@ class _Search:
 
     def exponents(self, tolerance: float) -> Array:
         subspace = DominantSubspace(self.layout, self.count)
-        rates, steps = self._locate(subspace)
+        rates, steps = self._locate(DominantSubspace(self.layout, 1), 0.0)  # one column travels cheaply
+        if self.count > 1:
+            rates, steps = self._locate(subspace, rates[0])
         shift = (rates[0] + rates[-1]) / 2
         steps = max(steps, 2 * self.fewest, self._safe_steps(rates[-1]))
         subspace.restart()  # the coarser steps may have damped a mode out of it
@@ -110,7 +112,7 @@ class _Search:
         self, subspace: DominantSubspace, steps: int, shift: float, expected: Array, tolerance: float
     ) -> Array:
         residual = float(np.clip(0.1 * tolerance * self.period * self.scales(expected).min(), 1e-10, 1e-6))
-        with self._map(steps, shift, max(residual / 100, 1e-13)) as period_map:
+        with self._map(steps, shift, max(residual / 500, 1e-13)) as period_map:
             return shift + subspace.logarithms(period_map, residual) / self.period
 
     def _agree(self, fine: Array, coarse: Array, tolerance: float) -> bool:

@@ -13,7 +13,7 @@ from ltp_hpc.linalg.petsc import Resource
 from ltp_hpc.progress import advance
 
 STAGES = 5
-_MEMORY, _MEMORY_PER_COLUMN = 80, 20  # vectors
+_MEMORY, _MEMORY_PER_COLUMN = 110, 20  # vectors
 _MEMORY_SHARE = 0.2
 
 
@@ -48,13 +48,14 @@ class Guesses:
     def _basis(self) -> Array:
         return self._store[:, : len(self._history)]
 
-    def predict(self, coupling: Array, times: Array, rhs: list[Array]) -> list[Array | None]:
+    def predict(self, coupling: Array, times: Array, load: Array, masses: Array) -> list[Array | None]:
+        """For each column of `masses`, the stages whose right-hand sides are `load` times it."""
         if not len(self._history):
-            return [None] * len(rhs)
-        projected = self._layout.sum([(block.T @ self._basis).ravel() for block in rhs])
+            return [None] * masses.shape[1]
+        projected = self._layout.sum(np.kron(load, masses.T @ self._basis))
         found = on_root(self._layout.comm, self._solve, coupling, self._flow.weights(times), projected)
         if found is None:
-            return [None] * len(rhs)
+            return [None] * masses.shape[1]
         return [(stages.reshape(STAGES, -1) @ self._basis.T).T for stages in found]
 
     def _solve(self, coupling: Array, weights: Array, rhs: Array) -> Array | None:
@@ -75,13 +76,16 @@ class Guesses:
             kept = kept[:, : self._capacity * 3 // 4]
             self._store[:, : kept.shape[1]] = self._basis @ kept
             self._projections, self._history = kept.T @ self._projections @ kept, kept.T @ self._history
-        rest = stages - self._basis @ layout.inner(self._basis, stages)
+        coordinates = layout.inner(stages, self._basis).T
+        rest = stages - (coordinates.T @ self._basis.T).T
         values, right = layout.singular(rest)
         keep = values > max(accuracy, 1e-14) * layout.norm(stages)
         if keep.any():
             new = rest @ (right[:, keep] / values[keep])
-            self._extend(layout.orthonormal(new - self._basis @ layout.inner(self._basis, new), 0.1))
-        self._history = np.hstack([0.8 * self._history, layout.inner(self._basis, stages)])
+            new = layout.orthonormal(new - (layout.inner(new, self._basis) @ self._basis.T).T, 0.1)
+            coordinates = np.vstack([coordinates, layout.inner(new, stages)])
+            self._extend(new)
+        self._history = np.hstack([0.8 * self._history, coordinates])
         self._history = self._history[:, -4 * self._capacity :]
 
     def _extend(self, new: Array) -> None:
@@ -89,9 +93,10 @@ class Guesses:
         self._store[:, old : old + added] = new
         self._history = np.pad(self._history, ((0, added), (0, 0)))
         self._projections = np.pad(self._projections, ((0, 0), (0, added), (0, added)))
-        for projection, apply in zip(self._projections, (self._flow.apply_E, *self._flow.terms), strict=True):
-            both = self._layout.inner(self._basis, np.hstack([apply(new), apply(new, True)]))
-            projection[:, old:], projection[old:] = both[:, :added], both[:, added:].T
+        operators = (self._flow.apply_E, *self._flow.terms)
+        images = np.vstack([apply(new, side).T for side in (False, True) for apply in operators])
+        columns, rows = self._layout.sum(images @ self._basis).reshape(2, len(operators), added, old + added)
+        self._projections[:, :, old:], self._projections[:, old:] = columns.transpose(0, 2, 1), rows
 
 
 class PeriodMap(Resource):
@@ -121,10 +126,10 @@ class PeriodMap(Resource):
         return basis, triangles
 
     def _step(self, times: Array, basis: Array) -> Array:
-        rhs = [np.outer(self._load, column).T for column in self._flow.apply_E(basis).T]
+        masses = self._flow.apply_E(basis)
         result = np.empty(basis.shape, order="F")
-        for j, guess in enumerate(self._guesses.predict(self._coupling, times, rhs)):
-            stages = self._solver.solve(times, rhs[j], guess, self._rtol)
+        for j, guess in enumerate(self._guesses.predict(self._coupling, times, self._load, masses)):
+            stages = self._solver.solve(times, np.outer(self._load, masses[:, j]).T, guess, self._rtol)
             if guess is None or self.layout.any((stages != guess).any()):
                 self._guesses.learn(stages, self._rtol / 10)
             result[:, j] = stages[:, -1]
