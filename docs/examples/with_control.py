@@ -1,0 +1,11 @@
+"""The lift in python-control: python with_control.py reduced.npz"""
+
+import sys
+
+import control
+import numpy as np
+from lift import lift
+
+lifted = control.ss(*lift(np.load(sys.argv[1])), 0)
+print("H2 norm of the lift:", control.norm(lifted, 2))
+print("rightmost pole:", lifted.poles().real.max())
