@@ -8,6 +8,7 @@ source scripts/launch.sh
 find_launcher .venv
 
 mkdir -p output
-job=("${launcher[@]}" -n 2 .venv/bin/ltp-hpc reduce heat2d --order 10 --output output/heat2d.npz --plot output/heat2d.png)
+job=("${launcher[@]}" -n 2 .venv/bin/ltp-hpc reduce heat2d --grid 64 --samples 25 --order 10
+    --output output/heat2d.npz --plot output/heat2d.png)
 echo "\$ ${job[*]}"
 "${job[@]}" </dev/null
