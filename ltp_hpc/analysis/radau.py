@@ -38,7 +38,7 @@ class Guesses:
         self._flow, self._layout = flow, flow.layout
         room = _MEMORY_SHARE * copies_that_fit(8.0 * max(self._layout.local, 1), self._layout.comm)
         # The dense solve must stay cheaper than the iterations that it saves.
-        worthwhile = min(_MEMORY + _MEMORY_PER_COLUMN * min(columns, 8), 2 * np.sqrt(self._layout.n))
+        worthwhile = min(_MEMORY + _MEMORY_PER_COLUMN * min(columns, 8), 3 * np.sqrt(self._layout.n))
         self._capacity = int(max(min(worthwhile, room), 4 * STAGES))
         self._store = np.empty((self._layout.local, self._capacity), order="F")
         self._projections = np.zeros((1 + len(flow.terms), 0, 0))  # of E, and of each term of A
@@ -56,7 +56,7 @@ class Guesses:
         found = on_root(self._layout.comm, self._solve, coupling, self._flow.weights(times), projected)
         if found is None:
             return [None] * masses.shape[1]
-        return [(stages.reshape(STAGES, -1) @ self._basis.T).T for stages in found]
+        return np.hsplit((found.reshape(-1, len(self._history)) @ self._basis.T).T, len(found))
 
     def _solve(self, coupling: Array, weights: Array, rhs: Array) -> Array | None:
         size = len(self._history)
@@ -64,7 +64,7 @@ class Guesses:
         for i, A in enumerate(np.tensordot(weights.T, self._projections[1:], axes=1)):
             matrix[i * size : (i + 1) * size, i * size : (i + 1) * size] -= A
         try:
-            found = np.linalg.solve(matrix, rhs.T).T
+            found = np.ascontiguousarray(np.linalg.solve(matrix, rhs.T).T)  # or `@` cannot use BLAS
         except np.linalg.LinAlgError:
             return None
         return found if np.abs(found).max() < 1e3 else None  # the steps start from unit vectors

@@ -92,7 +92,7 @@ class Factor(Resource):
         pc = self._ksp.getPC()
         pc.setType(kind)
         pc.setFactorSolverType(package)
-        defaults = {
+        defaults: dict[str, dict[str, object]] = {
             # A distributed right-hand side can crash MUMPS, and its default workspace is tight.
             "mumps": {"mat_mumps_icntl_20": 0, "mat_mumps_icntl_14": 80},
             "petsc": {"pc_factor_zeropivot": 0.0, "pc_factor_mat_ordering_type": "nd"},
@@ -106,12 +106,12 @@ class Factor(Resource):
 
     def _verify(self) -> None:
         """Factorisations without pivoting, or of a singular matrix, can fail without saying so."""
-        known = self._layout.random(1)
-        rhs = self._columns.map(self._matrix.mult, known, self._is_real)
-        found = self._columns.map(self._checked(self._ksp.solve), rhs, self._is_real)
+        known, real = self._layout.random(1), self._is_real or self._paired
+        rhs = self._columns.map(self._matrix.mult, known, real)
+        found = self._columns.map(self._checked(self._ksp.solve), rhs, real)
         if self._layout.any(not np.isfinite(found).all()):
             raise SolveFailure("the matrix is singular")
-        residual = np.abs(self._columns.map(self._matrix.mult, found, self._is_real) - rhs)[:, 0]
+        residual = np.abs(self._columns.map(self._matrix.mult, found, real) - rhs)[:, 0]
         size = max(self._layout.max(np.abs(found).max(initial=0.0)), 1.0)
         scale = self._matrix.norm(PETSc.NormType.INFINITY) * size
         if self._layout.max(residual.max(initial=0.0)) > _BACKWARD_ERROR * scale:
@@ -205,7 +205,8 @@ class DirectSolver(Resource):
         return Factor(rows.T.tocsr() if transposed else rows, layout, self._symmetric and not shift.imag)
 
     def set_up(self, shifts: list[complex], transposed: bool, width: int) -> list[DirectSolve]:
-        comm, factors = self._layout.comm, []
+        comm = self._layout.comm
+        factors: list[Factor | SharedFactor] = []
         # Only the untransposed solve takes many columns at once, so factor the orientation in use.
         flipped = transposed and (self._shared or comm.size == 1)
         if self._shared:

@@ -16,6 +16,8 @@ from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.system import as_dense, as_sparse
 
+# A search takes thousands of tiny collective steps, so most of these run on one rank only.
+
 TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
 
 
@@ -37,12 +39,14 @@ def beside_stable_states(A, count=4):
     return PeriodicMatrix(coefficients, A.period)
 
 
+@pytest.mark.serial
 def test_the_tableau_integrates_polynomials_of_degree_eight():
     nodes, slopes = radau_tableau(5)
     weights = la.inv(slopes)[-1]
     assert [weights @ nodes**k for k in range(9)] == pytest.approx(1 / np.arange(1, 10), rel=1e-12)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("count", [1, 3])
 def test_graded_exponents_of_a_stirred_grid(count):
     model = models.stirred2d(grid=4, velocity={"cos1": [6, 0], "sin1": [0, 6]})
@@ -50,6 +54,7 @@ def test_graded_exponents_of_a_stirred_grid(count):
     assert found == pytest.approx(floquet_exponents(as_dense(model).A)[:count], rel=1e-7)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize(
     ("blocks", "period", "expected"),
     [
@@ -66,6 +71,11 @@ def test_known_exponents_with_a_mass_matrix(comm, blocks, period, expected):
     assert found == pytest.approx(expected, rel=1e-7)
 
 
+def test_a_distributed_search_finds_a_cluster(comm):
+    A = from_terms([-np.diag([1, 1.1, 1.2, 3]), 0.1 * np.eye(4, k=1), np.eye(4)], 1.0)  # triangular
+    assert sparse_floquet_exponents(unforced(A, comm), 1) == pytest.approx([-1], rel=1e-7)
+
+
 def test_negative_multipliers_and_a_count_above_n(comm):
     system = by_rows(small_systems.zhou_hagiwara(period=np.pi / 2).data, comm).data
     assert sparse_floquet_exponents(system, 6) == pytest.approx([-1 + 2j, -2 + 2j], rel=1e-7)
@@ -73,6 +83,7 @@ def test_negative_multipliers_and_a_count_above_n(comm):
         sparse_floquet_exponents(system, 0)
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("frequency", [0.0, 80.0])
 def test_an_unstable_model_with_a_stable_mean_is_refused(comm, frequency):
     A = small_systems.vinograd().A
@@ -86,12 +97,14 @@ def test_an_unstable_model_with_a_stable_mean_is_refused(comm, frequency):
     assert refusal.value.exponent.real == pytest.approx(2, rel=1e-4)
 
 
+@pytest.mark.serial
 def test_a_sign_in_doubt_is_refined(comm):
     check_periodic_stability(unforced(disguised(np.diag([-1e-6, -1.0]), 1.0), comm))
     with pytest.raises(UnstableError, match="imaginary axis"):
         check_periodic_stability(unforced(disguised(np.diag([0.0, -1.0]), 1.0), comm))
 
 
+@pytest.mark.serial
 def test_damped_models_pass_without_an_exponent(comm, caplog):
     with caplog.at_level(logging.INFO, "ltp_hpc"):
         check_periodic_stability(as_sparse(models.stirred2d(grid=6)))
