@@ -194,10 +194,9 @@ def h2_inner_product(
 
     if method not in FORMULAS:
         raise InputError(f"there is no formula {method!r}: {suggestion(str(method), FORMULAS)}")
+    first, second = require_system(first, "this formula"), require_system(second, "this formula")
     with one_blas_thread():
-        return apply_to_pair(
-            FORMULAS[method], *(require_system(x, "this formula") for x in (first, second)), solver=solver
-        )
+        return apply_to_pair(FORMULAS[method], first, second, solver)
 
 
 def floquet(system: LTPSystem) -> tuple[LTPSystem, FloquetForm]:

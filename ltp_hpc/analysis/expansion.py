@@ -16,7 +16,6 @@ from ltp_hpc.linalg.cascade import Cascade, chain, rows_needed
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import narrowed, svd
 from ltp_hpc.linalg.shifts import State
-from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix
 
 
@@ -35,54 +34,68 @@ class Expansion:
     """
 
     def __init__(self, adi: ADI, observe: Callable[[Array], Array], scale: float = 0.0) -> None:
-        self.adi, self._observe, self._scale = adi, observe, scale
-        self._steps: list[tuple[complex, Array]] = []
-        self._directions = np.eye(adi.residual.shape[1])  # the start columns in those that ADI has kept
+        self._adi, self._observe, self._scale = adi, observe, scale
+        self._shifts: list[complex] = []
+        self._seen: list[Array] = []
         self._energies: list[float] = []
+        self._directions = np.eye(adi.residual.shape[1])  # the start columns in those that ADI has kept
+        self.steps = 0
 
-    def advance(self, shift: complex | None = None) -> None:
-        step = self.adi.step(shift)
+    def advance(self, shift: complex | None = None) -> bool:
+        """Take a step, and return whether it is new. Restored ones are replayed, so a resumed run is the same."""
+        self.steps += 1
+        if self.steps <= len(self._shifts):
+            return False
+        step = self._adi.step(shift)
         if step.mixing.shape[1] < len(step.mixing):
             self._directions = self._directions @ step.mixing
-        seen = self._observe(step.factor)
+        seen = np.ascontiguousarray(self._observe(step.factor))
         self._append(step.shift, self._directions @ seen.reshape(-1, step.mixing.shape[1], seen.shape[1]))
+        return True
 
     def _append(self, shift: complex, seen: Array) -> None:
-        self._steps.append((shift, seen))
+        self._shifts.append(shift)
+        self._seen.append(seen)
         self._energies.append(float(np.vdot(seen, seen)))
 
     @property
     def norm(self) -> float:
-        return float(np.sqrt(sum(self._energies)))
+        return float(np.sqrt(sum(self._energies[: self.steps])))
 
     @property
     def tail(self) -> float:
         """The H2 norm still missing: the full model's residual, times the largest gain that any residual had."""
-        norms = np.array(self.adi.norms)
+        norms = np.array(self._adi.norms[: self.steps + 1])
         if not norms[-1]:
             return 0.0
-        tails = np.sqrt(np.cumsum(self._energies[::-1]))[::-1]
+        tails = np.sqrt(np.cumsum(self._energies[: self.steps][::-1]))[::-1]
         return float(max((tails / norms[:-1]).max(initial=0.0), self._scale / norms[0]) * norms[-1])
 
     @property
     def accuracy(self) -> float:
-        """The tail, relative to the norm."""
-        return self.tail / self.norm if self.norm else self.adi.relative_residual
+        """The tail relative to the norm; while nothing has been seen, the relative residual."""
+        return (
+            self.tail / self.norm if self.norm else self._adi.norms[self.steps] / (self._adi.norms[0] or 1.0)
+        )
 
     def converge(self, accuracy: float, most_steps: int) -> bool:
         """Step, on one rank, until the accuracy is reached; return whether it was."""
-        while self.accuracy > accuracy and self.adi.steps < most_steps:
+        while self.accuracy > accuracy and self.steps < most_steps:
             stop_if_signalled()
             self.advance()
         return self.accuracy <= accuracy
 
+    def observations(self) -> list[Array]:
+        """For each step, an array [state of its section, start column, output]."""
+        seen = self._seen[: self.steps]
+        outputs = max(block.shape[2] for block in seen)  # a harmonic pencil may have grown
+        return [np.pad(block, ((0, 0), (0, 0), (0, outputs - block.shape[2]))) for block in seen]
+
     def in_time(self, tolerance: float) -> Cascade:
         """The expansion with one input. Its outputs are those for the first start column, then the second."""
-        outputs = max(seen.shape[2] for _, seen in self._steps)
         sections = []
-        for shift, seen in self._steps:
+        for shift, seen in zip(self._shifts, self.observations(), strict=False):
             poles, gains = section(shift)
-            seen = np.pad(seen, ((0, 0), (0, 0), (0, outputs - seen.shape[2])))
             sections.append(Cascade(poles, gains[:, None], seen.reshape(len(poles), -1)))
         return chain(sections, tolerance)
 
@@ -100,20 +113,12 @@ class Expansion:
         return Cascade(whole.S, whole.G @ inputs.T, whole.H)
 
     def state(self) -> tuple[State, State]:
-        small, tall = self.adi.state()
-        small["shifts"] = np.array([shift for shift, _ in self._steps], complex)
-        small["directions"] = self._directions
-        return small | {f"seen{j}": seen for j, (_, seen) in enumerate(self._steps)}, tall
+        small, tall = self._adi.state()
+        small["shifts"], small["directions"] = np.array(self._shifts, complex), self._directions
+        return small | {f"seen{j}": seen for j, seen in enumerate(self._seen)}, tall
 
     def restore(self, small: State, tall: State) -> None:
-        self.adi.restore(small, tall)
+        self._adi.restore(small, tall)
         self._directions = small["directions"]
         for j, shift in enumerate(small["shifts"].tolist()):
             self._append(shift, small[f"seen{j}"])
-
-
-def realisation(S: Array, driven: PeriodicMatrix, seen: PeriodicMatrix, transposed: bool) -> DenseSystem:
-    """The cascade as a system. A `transposed` run started from the outputs and observed the inputs."""
-    if transposed:
-        return DenseSystem.with_constant(S.T, seen, driven.T)
-    return DenseSystem.with_constant(S, driven, seen.T)

@@ -36,7 +36,7 @@ def lifted_norm(system: DenseSystem, schur: Schur) -> float:
     if B.shape[1] > Ct.shape[1]:
         B, Ct, schur = Ct, B, schur.transposed
     factor = schur.complex_factor(B)
-    return float(np.hypot(np.linalg.norm(Ct.T @ factor.real), np.linalg.norm(Ct.T @ factor.imag)))
+    return float(np.linalg.norm(Ct.T @ np.hstack([factor.real, factor.imag])))
 
 
 class _Harmonics:

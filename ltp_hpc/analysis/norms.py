@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from ltp_hpc.analysis.reference import Reference
-from ltp_hpc.analysis.surrogate import FINEST, Surrogate
+from ltp_hpc.analysis.surrogate import COARSEST, FINEST, NORM_ACCURACY, Surrogate
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.ksp import SolverStatistics
 from ltp_hpc.linalg.stages import Stages
@@ -16,7 +16,6 @@ from ltp_hpc.progress import warn
 from ltp_hpc.systems.system import Difference, LTPSystem
 
 T = TypeVar("T")
-NORM_ACCURACY = 1e-6
 ERROR_ACCURACY = 5e-3  # of a distance, relative to itself
 _LARGE_HARMONIC = 5000  # states; beyond this, each further digit of harmonic balance takes minutes
 
@@ -32,20 +31,14 @@ def finest_for_errors(system: LTPSystem, accuracy: float | None = None) -> float
     """The relative accuracy to which a surrogate of `system` may be refined to measure an error."""
     if accuracy is None:
         return 1e-7 if system.A.harmonics and system.n > _LARGE_HARMONIC else FINEST
-    if not 1e-13 <= accuracy <= 1e-2:
-        raise InputError(f"the accuracy must be between 1e-13 and 1e-2, not {accuracy!r}")
+    if not 1e-13 <= accuracy <= COARSEST:
+        raise InputError(f"the accuracy must be between 1e-13 and {COARSEST:g}, not {accuracy!r}")
     return accuracy
 
 
 def note_feedthrough(system: LTPSystem) -> None:
     if system.D is not None:
         warn("D is left out of the H2 norm, which it would make infinite", system.comm)
-
-
-def refine_for_norm(surrogate: Surrogate) -> None:
-    run = surrogate.run
-    # The tail is orthogonal to an expansion that measures the norm, so only its square counts.
-    surrogate.refine(0.1 * NORM_ACCURACY**0.5 if run and run.measures_norm else NORM_ACCURACY)
 
 
 def measure_norm(
@@ -59,11 +52,11 @@ def measure_norm(
     note_feedthrough(system)
     finest = finest_for_errors(system, accuracy or (1e-6 if system.A.harmonics else 1e-9))
     with Surrogate(system, solver, finest, stages) as surrogate:
-        refine_for_norm(surrogate)
-        surrogate.refine(accuracy or 1.0)
+        surrogate.refine(accuracy or COARSEST)
         norm, uncertainty = surrogate.norm, surrogate.uncertainty
-        if norm and surrogate.run and surrogate.run.measures_norm:
-            uncertainty = uncertainty**2 / (2 * norm) + 0.1 * finest * norm
+        if norm and (run := surrogate.run):
+            lifted = 0.0 if run.measures_norm else run.amplification * run.expansion.tail
+            uncertainty = uncertainty**2 / (2 * norm) + lifted + 0.1 * finest * norm
         return Measurement(norm, uncertainty, surrogate.statistics)
 
 

@@ -74,7 +74,7 @@ def from_separated(
     inputs, outputs = channels.shape[1], seen.shape[1]
     # kernel[l, j, k, input, output] multiplies ξ_j(r) exp(-ilωr) exp(ikωt), with k counted from l - N.
     by_state = seen.two_sided().reshape(-1, states, channels.shape[0], outputs)
-    kernel = np.einsum("lci,kjco->ljkio", channels.two_sided(), by_state, optimize=True)
+    kernel = np.einsum("lci,kjco->ljkio", channels.two_sided(), by_state, optimize=True).copy(order="C")
     sizes = np.sqrt((np.abs(kernel[top:]) ** 2).sum(axis=(1, 2, 3, 4))) + 1e-300
     kernel /= np.r_[sizes[:0:-1], sizes].reshape(-1, 1, 1, 1, 1)
 

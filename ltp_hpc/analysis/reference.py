@@ -69,7 +69,7 @@ class Reference:
             error, schur = error.dual(), schur.transposed
         expansion = harmonic_expansion(error, schur, self.norm)
         while expansion.tail > max(_DISTANCE_ACCURACY * expansion.norm, _ROUNDING * self.norm):
-            if expansion.adi.steps == _MOST_STEPS:
+            if expansion.steps == _MOST_STEPS:
                 warn(
                     "this H2 distance is taken from squared norms, so it is uncertain by about 1e-6 of the norm"
                 )

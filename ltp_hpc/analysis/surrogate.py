@@ -25,6 +25,8 @@ from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
 
 T = TypeVar("T")
+NORM_ACCURACY = 1e-6
+COARSEST = 0.1 * NORM_ACCURACY**0.5  # a surrogate this accurate has that norm with digits to spare
 FINEST = 10 * RTOL  # the best relative accuracy that a surrogate is asked for
 FLOQUET_MARGIN = 1e-11  # times ω: nearer to the axis than this, the side of an exponent is rounding
 _SPARSE_FLOQUET_LIMIT = 64  # states; a larger sparse A(t) is faster by harmonic balance
@@ -111,7 +113,8 @@ class Surrogate(Resource):
             if not snapshot:
                 with self.stages("stability"):
                     run.prove_stable()
-            run.start(snapshot)
+            with self.stages("solves"):
+                run.start(snapshot)
         except SlowConvergence as error:
             self._fall_back(error)
 
@@ -145,46 +148,63 @@ class Surrogate(Resource):
     def has_separate_lift(self) -> bool:
         return bool(self.run and self.run.amplification > 1)
 
-    def refine(self, accuracy: float) -> bool:
+    def refine(self, accuracy: float = COARSEST) -> bool:
         """Reach this relative accuracy, or the finest. Return whether the small system has changed."""
-        accuracy = max(accuracy, self.finest)
+        accuracy = max(min(accuracy, COARSEST), self.finest)
         if not (run := self.run) or accuracy >= self.accuracy:
             return False
         self.accuracy, self._kernel = accuracy, None
+        unsaved = False
 
         def after_step() -> None:
+            nonlocal unsaved
+            unsaved = True
             if self._store:
                 self._store.offer(run.snapshot)
             else:
                 stop_if_signalled(self.comm)
 
         try:
-            steps = run.expansion.adi.steps
             with self.stages("solves"):
-                run.extend(0.7 * accuracy / run.amplification, after_step)
+                run.extend(0.7 * self.finest_lift, after_step)
         except SlowConvergence as error:
             self._fall_back(error)
             return True
-        if self._store and run.expansion.adi.steps > steps:
+        if self._store and unsaved:
             self._store.offer(run.snapshot, force=True)
         return True
 
     @property
+    def finest_lift(self) -> float:
+        """The relative accuracy of the lift that `accuracy` needs.
+
+        What an expansion of the kernel leaves out is orthogonal to the rest, and changes the norm only by its
+        square. That is not so for a lift with both ports periodic, which must be as accurate as the norm.
+        """
+        if not self.run or self.run.measures_norm:
+            return self.accuracy
+        return min(self.accuracy, NORM_ACCURACY) / self.run.amplification
+
+    @property
     def uncertainty(self) -> float:
         """An estimate from above of the H2 distance between `kernel` and the model."""
-        if not (run := self.run):
-            return 0.0
-        return self.accuracy * run.expansion.norm
+        return self.accuracy * self.run.expansion.norm if self.run else 0.0
+
+    @property
+    def noise(self) -> float:
+        """The H2 norm below which states count as beyond the model's numerical rank.
+
+        Work that stops at a coarse accuracy has not reached that rank, so then it rules out no order.
+        """
+        return self.uncertainty * (FINEST / self.finest if self.accuracy == self.finest else 1.0)
 
     def kernel(self) -> Reference:
         """The small system for norms and errors. On rank 0 only, so call it inside `on_root`."""
-        run = self.run
-        if self._kernel is None and run:
-            two_sided = run.amplification > 1 and run.expansion.norm
-            system = run.one_sided(self.accuracy / 2) if two_sided else None
-            self._kernel = (
-                Reference(system, scale=False) if system else self.lift(self.accuracy / run.amplification)
+        if self._kernel is None and (run := self.run):
+            system = (
+                run.one_sided(self.accuracy / 2) if self.has_separate_lift and run.expansion.norm else None
             )
+            self._kernel = Reference(system, scale=False) if system else self.lift(0.0)
         assert self._kernel is not None
         return self._kernel
 
@@ -193,13 +213,13 @@ class Surrogate(Resource):
 
         It is `kernel`, unless B and C are both periodic: then it is far larger, and worth keeping coarse.
         """
-        run = self.run
-        if not run:
+        if not self.run:
             return self.kernel()
-        finest = self.accuracy / run.amplification
-        accuracy = max(accuracy, finest) if run.amplification > 1 else finest
+        accuracy = max(accuracy if self.has_separate_lift else 0.0, self.finest_lift)
         if self._lift is None or accuracy < self._lift[0]:
-            self._lift = accuracy, Reference(run.surrogate(0.3 * accuracy * run.expansion.norm), scale=False)
+            # With one start column the expansion is small as it is, and keeps all the orders that it can offer.
+            tolerance = 0.3 * (accuracy if self.run.width > 1 else min(accuracy, FINEST))
+            self._lift = accuracy, Reference(self.run.surrogate(tolerance), scale=False)
         return self._lift[1]
 
     def apply(self, function: Callable[..., T], *args: Any) -> T:

@@ -27,7 +27,8 @@ class _Parser(argparse.ArgumentParser):
 
 def split_petsc_options(words: list[str]) -> tuple[list[str], list[str]]:
     """Our words, and PETSc's: each `-name`, with the value that follows it, if one does."""
-    ours, theirs, takes_value = [], [], False
+    ours: list[str] = []
+    theirs, takes_value = [], False
     for word in words:
         if re.fullmatch(r"-[A-Za-z]\w+", word):
             theirs.append(word)
@@ -203,10 +204,10 @@ def parse(words: list[str]) -> argparse.Namespace:
     parser = build_parser()
     arguments, unknown = parser.parse_known_args(words or ["--help"])
     if unknown:
-        commands = next(action for action in parser._actions if action.dest == "command").choices
+        commands: Any = next(action for action in parser._actions if action.dest == "command").choices
         known = [
             option for action in commands[arguments.command]._actions for option in action.option_strings
-        ]  # type: ignore[index]
+        ]
         hint = f": {suggestion(unknown[0], known)}" if unknown[0].startswith("-") else ""
         raise InputError(f"`{arguments.command}` does not take {unknown[0]!r}{hint}")
     return arguments

@@ -17,7 +17,7 @@ from ltp_hpc.linalg.pencil import RTOL, Pencil
 from ltp_hpc.linalg.shifts import ShiftStrategy, State
 
 _LOOSEST_SOLVE = 1e-3
-_COMPRESS_EVERY = 4
+_COMPRESS_EVERY = 8
 
 
 def section(shift: complex) -> tuple[Array, Array]:

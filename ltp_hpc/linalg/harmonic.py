@@ -23,7 +23,7 @@ from ltp_hpc.progress import warn
 
 PREFIX = "ltp_harmonic_"
 _MOST_HARMONICS = 2048
-_DIRECT_UNKNOWNS = 6000
+_DIRECT_STATES = 64  # for so few, the mean is often a poor preconditioner, and a factorisation is cheap
 _SHIFT_RATIO = 2.0  # between the real shifts whose solvers precondition the harmonics
 
 
@@ -76,9 +76,7 @@ class HarmonicPencil(Resource):
         self._terms = {term: self.own(Operator(rows, self.layout)) for term, rows in terms.items()}
         self._reach = max(map(abs, terms), default=0)
         self._assembled: SparsePencil | None = None
-        self.direct = solver == "direct" or (
-            solver == "auto" and self.layout.n * (2 * (harmonics + 8 * self._reach) + 1) <= _DIRECT_UNKNOWNS
-        )
+        self.direct = solver == "direct" or (solver == "auto" and self.layout.n <= _DIRECT_STATES)
         self.reuse_gain = 3.0 if self.direct else 0.0
         mean.expect(capacity=12)
         self.resize(harmonics + self._reach)

@@ -29,7 +29,7 @@ class Hierarchy(Resource):
 
     def __init__(self, A: Operator, E: Operator | None, grid: TensorGrid | None) -> None:
         super().__init__()
-        self.levels = [(A.matrix, E and E.matrix)]
+        self.levels: list[tuple[Any, ...]] = [(A.matrix, E and E.matrix)]
         self.prolongations: list[PETSc.Mat] = []
         layout = A.layout
         while grid and grid.size > _COARSEST.get(len(grid.axes), 400) and grid.coarse().size < grid.size:

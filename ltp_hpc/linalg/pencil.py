@@ -85,6 +85,7 @@ class SparsePencil(Resource):
         self.plan = plan_solves(A, layout, grid, solver, width)
         self._cache: dict[tuple[complex, bool], Any] = {}
         self._expected: list[complex] = []
+        self._capacity = self._room = 1
         share = 1 / layout.comm.size
         solver_bytes = self.plan.factor_bytes if self.plan.direct else 2.5 * self.plan.matrix_bytes
         needed = 2 * self.plan.matrix_bytes + solver_bytes + 8.0 * layout.n * (4 * width + 6)
@@ -187,7 +188,7 @@ def solve_sylvester(pencil: Pencil, Q: Array, rhs: Array, transposed: bool = Fal
     if isinstance(pencil, DensePencil):
         large, small = pencil.schur.transposed if transposed else pencil.schur, Schur(Q)
         X = triangular_sylvester(large.T, small.T, -(rhs.T @ large.U).conj().T @ small.U)
-        return (large.U @ (X @ small.U.conj().T)).real
+        return (large.U @ (X @ small.U.conj().T)).real.copy()
     T, U = on_root(pencil.layout.comm, la.schur, Q)
     X = np.asfortranarray(rhs @ U)
     stop = len(Q)

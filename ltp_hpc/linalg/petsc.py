@@ -89,6 +89,16 @@ class Columns(Resource):
             return self.map(operation, block.real) + 1j * self.map(operation, block.imag)
         real = real and not np.iscomplexobj(block)
         result = np.empty(block.shape, float if real else complex, order="F")
+        if not IS_COMPLEX and block.size:  # PETSc can work in the columns' own memory
+            for source, target in zip(np.asfortranarray(block, float).T, result.T, strict=True):
+                self.x.placeArray(source)
+                self.y.placeArray(target)
+                try:
+                    operation(self.x, self.y)
+                finally:
+                    self.x.resetArray()
+                    self.y.resetArray()
+            return result
         for j in range(block.shape[1]):
             self.x.array[:] = block[:, j]
             operation(self.x, self.y)

@@ -19,6 +19,8 @@ from ltp_hpc.linalg.pencil import Pencil
 State = dict[str, Array]
 _NEARLY_REAL = 0.05  # a pair this near the real axis is ill-conditioned, and no better than a real shift
 _CANDIDATES = 12
+_MOST_POINTS = 150
+_NARROWEST, _WIDEST, _WINDOW_ENTRIES = 14, 64, 10**8  # directions to keep, and their entries on a rank
 _REMEMBERED = 24
 
 
@@ -37,9 +39,15 @@ def mirrored(points: Array) -> Array:
 
 def best_shift(points: Array, weights: Array, ready: list[complex], new_cost: float | None) -> complex:
     """The best of the `ready` shifts and, unless `new_cost` is None, of new ones that cost that much more."""
+    order = np.argsort(-weights, kind="stable")
+    # Of thousands of points the heaviest decide, and a sample of the others stands for them all.
+    stride = len(order) // _MOST_POINTS + 1
+    rest = order[_MOST_POINTS::stride]
+    weights = np.concatenate([weights[order[:_MOST_POINTS]], np.sqrt(stride) * weights[rest]])
+    points = np.concatenate([points[order[:_MOST_POINTS]], points[rest]])
     shifts, costs = np.array(ready, complex), np.ones(len(ready))
     if new_cost is not None:
-        heavy = points[np.argsort(-weights, kind="stable")[:_CANDIDATES]]
+        heavy = points[:_CANDIDATES]
         sizes = np.abs(heavy)
         new = np.concatenate([mirrored(heavy), sizes, np.sqrt(sizes[1:] * sizes[:-1])])
         shifts, costs = (
@@ -107,8 +115,10 @@ class SpectrumShifts(ShiftStrategy):
 class ProjectionShifts(ShiftStrategy):
     """For an unknown spectrum: Ritz values on the last few ADI directions, weighted by the residual."""
 
-    def __init__(self, pencil: Pencil, transposed: bool, reuse_gain: float, window: int = 16) -> None:
-        self.pencil, self.transposed, self.window = pencil, transposed, window
+    def __init__(self, pencil: Pencil, transposed: bool, reuse_gain: float, growing: bool = True) -> None:
+        self.pencil, self.transposed, self.steps = pencil, transposed, 0
+        affordable = _WINDOW_ENTRIES * pencil.layout.comm.size // pencil.layout.n
+        self.widest = int(np.clip(affordable, _NARROWEST, _WIDEST)) if growing else _NARROWEST
         self.new_cost = min(reuse_gain / 3, 2.0)
         self.used: list[complex] = []
         self.columns: list[Array] = []
@@ -120,9 +130,9 @@ class ProjectionShifts(ShiftStrategy):
         pencil, side = self.pencil, self.transposed
         column = column / (pencil.layout.norm(column) or 1.0)
         images = [column, *(f(column, t) for t in (side, not side) for f in (pencil.apply_A, pencil.apply_E))]
-        images = np.array([image[:, 0] for image in images])
+        stacked = np.array([image[:, 0] for image in images])
         # Older columns are shorter where the pencil has grown since; they end in zeros.
-        inner = pencil.layout.sum([images[:, : len(old)] @ old for old in (*self.columns, column[:, 0])]).T
+        inner = pencil.layout.sum([stacked[:, : len(old)] @ old for old in (*self.columns, column[:, 0])]).T
         products = np.pad(self.products, ((0, 0), (0, 1), (0, 1)))
         products[:, -1, :], products[:, :, -1] = inner[[0, 3, 4]], inner[:3]
         return column[:, 0], products
@@ -150,16 +160,23 @@ class ProjectionShifts(ShiftStrategy):
 
     def record(self, shift: complex, directions: Iterable[Array]) -> None:
         self.used = [*(other for other in self.used if other != shift), shift][-_REMEMBERED:]
+        self.steps += 1
+        # A run that goes on long has many lightly damped modes, which a few directions cannot tell apart.
+        window = min(max(self.steps // 2, _NARROWEST), self.widest)
         for direction in directions:
             column, self.products = self._extended(direction)
-            self.columns = [*self.columns, column][-self.window :]
-            self.products = self.products[:, -self.window :, -self.window :]
+            self.columns = [*self.columns, column][-window:]
+            self.products = self.products[:, -window:, -window:]
 
     def state(self) -> tuple[State, State]:
         tall = {f"direction{j}": column[:, None] for j, column in enumerate(self.columns)}
-        return {"used": np.array(self.used, complex), "products": self.products}, tall
+        return {
+            "used": np.array(self.used, complex),
+            "products": self.products,
+            "steps": np.array(self.steps),
+        }, tall
 
     def restore(self, small: State, tall: State) -> None:
         self.used = [shift if shift.imag else shift.real for shift in small["used"].tolist()]
-        self.products = small["products"]
+        self.products, self.steps = small["products"], int(small["steps"])
         self.columns = [tall[f"direction{j}"][:, 0] for j in range(self.products.shape[1])]

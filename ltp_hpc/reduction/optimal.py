@@ -29,6 +29,8 @@ _BUDGET = 2e10  # floating-point operations up to order 12, so that the result d
 _STEP_OVERHEAD = 3e7  # the same for the fixed cost of a step
 _STATIONARY = 1e-3  # the error's largest cosine with a derivative of the model, at a point called converged
 _WORTHWHILE = 0.97  # more harmonics must bring the error below this share of what it was
+_HOPELESS = 3.0  # a descent seldom gains more than this factor on the best start
+_WIDEST_CONVERSION = 80  # lifted columns
 _TRIM = 1.002  # the share by which dropping harmonics may raise the squared error
 _ONE_SIDED_ACCURACY, _ONE_SIDED_STEPS = 1e-8, 120
 
@@ -67,7 +69,7 @@ class _Descent:
             fits[harmonics] = Fit(target, modes, harmonics)
             return fits[harmonics].cost <= allowed
 
-        return fits[least_passing(passes, -1, whole.harmonics)]
+        return fits[least_passing(passes, -1, whole.harmonics, slack=whole.harmonics // 16)]
 
     @property
     def done(self) -> bool:
@@ -182,7 +184,7 @@ class Optimiser:
         sizes = [(2 * port.harmonics + 1) * port.shape[1] for port in (system.B, system.C.T)]
         self._light = _Side(kernel, dual=sizes[1] < sizes[0])
         # Making the other port the constant one costs a solve for each of its harmonics.
-        affordable = system.harmonics and max(sizes) * system.n**2 < 2e7
+        affordable = system.harmonics and max(sizes) <= _WIDEST_CONVERSION
         self._sides = [self._light, *([_Side(kernel, not self._light.dual)] if affordable else [])]
         # Each harmonic of a lightly damped mode needs poles of its own, so a constant port is no use there.
         poles = kernel.schur.eigenvalues
@@ -200,7 +202,10 @@ class Optimiser:
             return np.inf
 
     def __call__(self, order: int, baseline: Outcome, good_enough: float = 0.0) -> Outcome:
-        """The best model found, which is never worse than `baseline`, the result of Algorithm 1."""
+        """The best model found, which is never worse than `baseline`, the result of Algorithm 1.
+
+        With `good_enough`, it stops when the error is that small, or when it clearly will not become so.
+        """
         best, least = baseline, self._error(baseline.model)
         if not self.kernel.norm or least <= max(good_enough, 1e-12 * self.kernel.norm):
             return replace(best, gradient=0.0 if least <= 1e-12 * self.kernel.norm else None)
@@ -212,6 +217,8 @@ class Optimiser:
                 starts.append((side, outcome.model, error := self._error(model)))
                 if error < least:
                     best, least = replace(outcome, model=model), error
+        if good_enough and not good_enough < least < _HOPELESS * good_enough:
+            return best
         descents = [
             descent
             for side, model, error in starts
@@ -222,9 +229,9 @@ class Optimiser:
         descent = self._descend(descents)
         history = tuple(float(np.sqrt(max(cost, 0.0)) / descent.target.norm) for cost in descent.history)
         evidence = Outcome(best.model, len(history) - 1, descent.stationary, descent.gradient, history)
-        model = self._balanced(descent.side.turned(descent.fit.system()))
-        if model is not None and self._error(model) < least:
-            return replace(evidence, model=model, converged=descent.stationary or descent.done)
+        found = self._balanced(descent.side.turned(descent.fit.system()))
+        if found is not None and self._error(found) < least:
+            return replace(evidence, model=found, converged=descent.stationary or descent.done)
         # Squared errors this small drown in rounding; the start came from projections, which they do not limit.
         return replace(evidence, converged=best.converged, iterations=best.iterations, history=())
 
@@ -244,7 +251,7 @@ class Optimiser:
         def widen(descent: _Descent, share: float, tolerance: float) -> bool:
             now = descent.fit.modes.harmonics
             harmonics = min(now + max(now, 2), now + 4, self.limit)
-            if harmonics == now or descent.done or 3 * descent.cost_with(harmonics) > share * descent.budget:
+            if harmonics == now or descent.done or 8 * descent.cost_with(harmonics) > descent.budget:
                 return False
             before = descent.fit.cost
             _attempt(lambda: descent.refit(harmonics, spare=harmonics - now))
@@ -252,10 +259,13 @@ class Optimiser:
             return descent.fit.cost < _WORTHWHILE**2 * before
 
         for descent in descents:
-            widen(descent, 0.1, 0.02)
+            if not widen(descent, 0.1, 0.02) and not descent.spent:
+                descent.run(0.1 * descent.budget, 0.02)
         best = min(descents, key=lambda descent: descent.fit.cost)
         while best.spent < 0.4 * best.budget and widen(best, 0.5 * (1 - best.spent / best.budget), 0.005):
             pass
+        if best.good_enough and best.fit.cost > 1.2 * best.good_enough:
+            return best
         _attempt(lambda: best.refit(best.fit.modes.harmonics))
         best.run(best.budget - best.spent, 1e-3)
         return best

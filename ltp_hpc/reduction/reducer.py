@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ltp_hpc.analysis.full_order import Store
-from ltp_hpc.analysis.norms import ERROR_ACCURACY, finest_for_errors, note_feedthrough, refine_for_norm
+from ltp_hpc.analysis.norms import ERROR_ACCURACY, finest_for_errors, note_feedthrough
 from ltp_hpc.analysis.surrogate import Surrogate
 from ltp_hpc.errors import InputError, NumericalError, UnstableError, suggestion
 from ltp_hpc.linalg.parallel import on_root
@@ -117,7 +117,7 @@ class Reducer(Resource):
             changed = surrogate.refine(gain * surrogate.accuracy)
         if bounds and surrogate.has_separate_lift:
             wanted = ERROR_ACCURACY * min(bounds.lifted, bounds.truncation or math.inf) / bounds.lifted_norm
-            if self._bench.lift_accuracy > max(wanted, 0.1 * surrogate.accuracy):
+            if self._bench.lift_accuracy > max(wanted, surrogate.finest_lift):
                 self._bench.lift_accuracy, changed = max(0.5 * wanted, 1e-3 * self._bench.lift_accuracy), True
         return changed
 
@@ -125,7 +125,7 @@ class Reducer(Resource):
         return self._on_root("error", self._bench.measure, model, with_bounds)
 
     def to_order(self, method: str, order: int, bases: bool = False) -> Result:
-        refine_for_norm(self.surrogate)
+        self.surrogate.refine()
         # A cheap method shows how fine the surrogate must be before a dear one relies on it.
         if method == "optimal" or self._full_order:
             self._settled("bt", order)
@@ -153,7 +153,7 @@ class Reducer(Resource):
 
     def to_tolerance(self, method: str, tolerance: float, bases: bool = False) -> Result:
         surrogate = self.surrogate
-        refine_for_norm(surrogate)
+        surrogate.refine()
         with self._stages("surrogate"):
             norm = surrogate.norm
         if not norm:
@@ -190,7 +190,10 @@ class Reducer(Resource):
         ):
             order -= 2
             order -= order > 1 and passes(order - 1)
-        outcome = tried[order][1]
+        error, outcome = tried[order]
+        if method == "optimal":  # the search stopped as soon as it could; the optimum leaves more to trim
+            polished = self._build(method, order)
+            outcome = polished if (self._measure(polished.model, False).error or 0.0) <= error else outcome
         outcome = replace(
             outcome, model=self._on_root("error", self._bench.fewest_harmonics, outcome.model, allowed)
         )

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 
-def least_passing(passes: Callable[[int], bool], failing: int, passing: int) -> int:
-    """By bisection between a number known to fail and a larger one known to pass, neither of which is tested."""
-    while passing - failing > 1:
+def least_passing(passes: Callable[[int], bool], failing: int, passing: int, slack: int = 0) -> int:
+    """To within `slack`, by bisection between a number known to fail and a larger one known to pass."""
+    while passing - failing > 1 + slack:
         middle = (failing + passing) // 2
         failing, passing = (failing, middle) if passes(middle) else (middle, passing)
     return passing

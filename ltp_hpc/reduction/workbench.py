@@ -33,14 +33,16 @@ class Workbench:
         self.surrogate, self.harmonics = surrogate, harmonics
         self.lift_accuracy = 1e-3
         self._balancing: tuple[Reference, Balancing] | None = None
+        self._irka: dict[int, Outcome] = {}
         self._optimiser: Optimiser | None = None
 
     def balancing(self) -> Balancing:
         lift = self.surrogate.lift(self.lift_accuracy)
         if self._balancing is None or self._balancing[0] is not lift:
+            self._irka.clear()
             self._balancing = (
                 lift,
-                Balancing(lift.truncated(self.harmonics), 0.1 * self.surrogate.uncertainty),
+                Balancing(lift.truncated(self.harmonics), self.surrogate.noise),
             )
         return self._balancing[1]
 
@@ -57,7 +59,15 @@ class Workbench:
     def build(self, method: str, order: int, good_enough: float = 0.0) -> Outcome:
         if method == "bt":
             return Outcome(self.balancing().truncation(order))
-        outcome = irka_on_surrogate(self.balancing(), order)
+        balancing = self.balancing()
+        if method == "optimal" and good_enough and order not in self._irka:
+            # In a search, IRKA is not worth its time where the lift is far from the goal.
+            rough = balancing.truncation(order)
+            if self.surrogate.kernel().distance(Reference(rough)) > 10 * good_enough:
+                return self.optimiser()(order, Outcome(rough), good_enough)
+        if order not in self._irka:
+            self._irka[order] = irka_on_surrogate(balancing, order)
+        outcome = self._irka[order]
         return outcome if method == "irka" else self.optimiser()(order, outcome, good_enough)
 
     def orders_for(self, method: str, error: float) -> tuple[int, int]:

@@ -175,7 +175,7 @@ def from_root(build: Callable[[], LTPSystem], comm: Comm) -> LTPSystem:
             matrices = iter(data.matrices())
             data = data.mapped(Layout(None, (0, data.n)), lambda matrix: np.empty(0))
         outline = data, whole.D, whole.geometry
-    data, D, geometry = comm.bcast(outline) if comm.size > 1 else outline
+    data, D, geometry = comm.bcast(outline) if comm.size > 1 or not outline else outline
     if isinstance(data, SparseSystem):
         layout = Layout.even(data.n, comm)
         data = data.mapped(layout, lambda _: layout.scatter(next(matrices, None)))
