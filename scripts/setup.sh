@@ -142,7 +142,8 @@ install_project() {
 
 chosen=
 if [[ -n ${PYTHON:-} ]]; then
-    probe "$PYTHON" scalars >/dev/null || die "PYTHON=$PYTHON cannot load petsc4py and slepc4py: correct it, or unset it"
+    reason=$(probe "$PYTHON" scalars 2>&1 | tail -n 1) ||
+        die "PYTHON=$PYTHON cannot load petsc4py and slepc4py ($reason): correct it, or unset it"
     chosen=$("$PYTHON" -c 'import sys; print(sys.executable)')
 fi
 venv_is_sound || make_venv
