@@ -39,8 +39,8 @@ def requirements(*extras):
     project = tomllib.loads((HERE.parent / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     for requirement in project["dependencies"]:
         name = re.match(r"[\w.-]+", requirement).group()
-        if name in ("mpi4py", "petsc4py", "slepc4py") and find_spec(name):
-            continue
+        if name in ("mpi4py", "petsc4py", "slepc4py", "h5py") and find_spec(name):
+            continue  # their system builds do not always carry the metadata that pip looks for
         if name in ("numpy", "scipy") and find_spec(name):
             yield f"{name}=={import_module(name).__version__}"
         yield requirement
