@@ -130,7 +130,7 @@ venv_is_sound() {
 }
 
 install_project() {
-    local pip=("$python" -m pip install --quiet --disable-pip-version-check)
+    local pip=("$python" -m pip install --quiet --disable-pip-version-check --no-warn-conflicts)
     say "installing ltp_hpc and its test tools in ${venv##*/}"
     rm -f "$stamp"
     probe "$python" requirements test >"$venv/requirements.txt"
