@@ -29,6 +29,7 @@ NORM_ACCURACY = 1e-6
 COARSEST = 0.1 * NORM_ACCURACY**0.5  # a surrogate this accurate has that norm with digits to spare
 FINEST = 10 * RTOL  # the best relative accuracy that a surrogate is asked for
 FLOQUET_MARGIN = 1e-11  # times ω: nearer to the axis than this, the side of an exponent is rounding
+_FULL_MATRIX_LIMIT = 2000  # states, for an A with few zeros, of which each factorisation costs n³ anyway
 _SPARSE_FLOQUET_LIMIT = 64  # states; a larger sparse A(t) is faster by harmonic balance
 
 
@@ -36,11 +37,12 @@ def takes_dense_route(system: LTPSystem, solver: str) -> bool:
     """Whether to work on the system in NumPy. Naming a solver asks for the sparse route."""
     check_solver(solver)
     data = system.data
-    if solver != "auto" or data.n > DENSE_LIMIT:
+    if solver != "auto":
         return False
-    if isinstance(data, DenseSystem) or not data.A.harmonics or data.n <= _SPARSE_FLOQUET_LIMIT:
-        return True
-    return data.layout.sum(data.A.mean.nnz) > 0.1 * data.n**2
+    is_full = isinstance(data, DenseSystem) or data.layout.sum(data.A.mean.nnz) > 0.1 * data.n**2
+    if data.A.harmonics:
+        return data.n <= (DENSE_LIMIT if is_full else _SPARSE_FLOQUET_LIMIT)
+    return data.n <= (_FULL_MATRIX_LIMIT if is_full else DENSE_LIMIT)
 
 
 def constant_form(system: DenseSystem) -> Reference:

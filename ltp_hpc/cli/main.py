@@ -51,7 +51,8 @@ def _end_all_ranks(error: BaseException, comm: Any) -> int:
     return status
 
 
-def _run(words: list[str], comm: Any, started: float) -> int:
+def run_words(words: list[str], comm: Any, started: float | None = None) -> int:
+    """Run one command line on `comm`, and return its exit status."""
     ours, petsc_options = split_petsc_options(words)
     try:
         with contextlib.redirect_stdout(sys.stdout if comm.rank == 0 else io.StringIO()):
@@ -69,7 +70,7 @@ def _run(words: list[str], comm: Any, started: float) -> int:
         from ltp_hpc.cli.commands import run
 
         with show_progress(comm.rank == 0, arguments.quiet):
-            return run(arguments, comm, started)
+            return run(arguments, comm, started or time.perf_counter())
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -85,7 +86,7 @@ def main(argv: list[str] | None = None) -> int:
         return 1
     errors = MPI.COMM_WORLD.Dup()  # of its own, so that waiting there cannot match a collective of the work
     try:
-        return _run(words, MPI.COMM_WORLD, started)
+        return run_words(words, MPI.COMM_WORLD, started)
     except BrokenPipeError:  # as in `ltp-hpc ... | head`
         return 0
     except (Exception, KeyboardInterrupt) as error:

@@ -245,9 +245,13 @@ def irka_on_surrogate(balancing: Balancing, order: int, most: int = MOST_ITERATI
     if order >= balancing.rank or not start.B.coefficients.any():
         return Outcome(start)
     sides = DenseSide(reference.system.B), DenseSide(reference.system.C.T)
-    outcome = irka(DensePencil(reference.schur), *sides, start, most=most)
+    before = reference.lifted_distance(Reference(start))
+    noise = float(
+        np.clip(1e-3 * before / balancing.norm, 1e-14, 1e-11)
+    )  # no need to settle far below the error
+    outcome = irka(DensePencil(reference.schur), *sides, start, noise, most)
     # Below about 1e-6 the iteration's own cost cannot tell which is better.
-    before, after = (reference.lifted_distance(Reference(model)) for model in (start, outcome.model))
+    after = reference.lifted_distance(Reference(outcome.model))
     return (
         outcome
         if after <= before

@@ -1,0 +1,82 @@
+"""What only a real `mpiexec` job shows: exit statuses, aborts, signals and PETSc's options."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+pytestmark = pytest.mark.serial
+MPIEXEC = ["mpiexec", "-n", "2", sys.executable]
+JOB = ["reduce", "heat2d", "--samples", "5", "--order", "4", "--method", "irka"]
+
+
+@pytest.fixture
+def launch(launch_environment, folder):
+    def launch(*words, **environment):
+        options = {"env": launch_environment | environment, "cwd": folder, "text": True, "timeout": 120}
+        return subprocess.run([*MPIEXEC, *words], capture_output=True, **options)
+
+    return launch
+
+
+def test_petsc_options_pass_through_and_the_log_has_named_stages(launch):
+    words = [*JOB, "--grid", "30", "--solver", "iterative", "-ltp_iterative_pc_type", "gamg", "-log_view"]
+    done = launch("-m", "ltp_hpc", *words, PETSC_OPTIONS="-ltp_iterative_ksp_type bcgs")
+    assert done.returncode == 0, done.stderr
+    assert (
+        done.stdout.count("bcgs with gamg") == 1
+        and "ltp solves" in done.stdout
+        and "ltp stability" in done.stdout
+    )
+
+
+def test_an_error_on_one_rank_ends_all_with_one_message(launch):
+    program = """
+import sys
+from mpi4py import MPI
+from ltp_hpc.cli.main import main
+from ltp_hpc.linalg.adi import ADI
+def fail(*arguments):
+    raise MemoryError("rank 1 alone")
+if MPI.COMM_WORLD.rank == 1:
+    ADI.step = fail
+sys.exit(main(sys.argv[1:]))
+"""
+    done = launch("-c", program, *JOB, "--grid", "30")
+    assert done.returncode == 3 and done.stderr.count("rank 1 alone") == 1 and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGKILL])
+def test_a_signalled_or_killed_job_resumes(launch, launch_environment, folder, number):
+    # Each rank gives its process id, and the work waits for the signal once it has made a checkpoint.
+    program = """
+import os, pathlib, sys, time
+from ltp_hpc.cli.main import main
+from ltp_hpc.interrupts import pending_signal
+from ltp_hpc.linalg.adi import ADI
+step = ADI.step
+def waiting(adi, *arguments):
+    if adi.steps == 5:
+        pathlib.Path(f"{os.getpid()}.pid").touch()
+        while not pending_signal():
+            time.sleep(0.01)
+    return step(adi, *arguments)
+ADI.step = waiting
+sys.exit(main(sys.argv[1:]))
+"""
+    words = [*JOB, "--grid", "30", "--checkpoint", "work", "--report", "report.json"]
+    options = {"env": launch_environment, "cwd": folder, "text": True, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*MPIEXEC, "-c", program, *words], **options) as job:
+        while len(ranks := list(folder.glob("*.pid"))) < 2 and job.poll() is None:
+            time.sleep(0.05)
+        for rank in ranks:
+            os.kill(int(rank.stem), number)
+        message = job.communicate(timeout=60)[1]
+    if number == signal.SIGUSR1:
+        assert job.returncode == 75 and message.count("stopped by SIGUSR1") == 1
+    assert launch("-m", "ltp_hpc", *words).returncode == 0
+    assert json.loads((folder / "report.json").read_text())["resumed"]
