@@ -19,6 +19,7 @@ from ltp_hpc.linalg.product import product_logarithms
 _GROUP_WIDTH = 6.0  # in log |multiplier|
 _GOOD_SWEEP = 0.2  # what a sweep must leave of the residual, for orthogonal iteration to go on
 _SMALLEST_KRYLOV = 12
+_NOISE_GAIN = 1e6  # by which a non-normal map may magnify the error of its solves
 
 
 def growths(triangles: Array) -> Array:
@@ -75,6 +76,8 @@ class DominantSubspace:
             residual = residuals[settled:].min()
             if settled > last[0] or residual < _GOOD_SWEEP * last[1]:
                 last = settled, residual
+            elif residual < _NOISE_GAIN * period_map.rtol and period_map.tighten():
+                last = settled, np.inf  # it may have stalled on that noise, and not on a cluster
             else:
                 self._next_group(period_map, settled, growths(triangles), tolerance)
                 last = settled, np.inf

@@ -112,7 +112,8 @@ class _Search:
         self, subspace: DominantSubspace, steps: int, shift: float, expected: Array, tolerance: float
     ) -> Array:
         residual = float(np.clip(0.1 * tolerance * self.period * self.scales(expected).min(), 1e-10, 1e-6))
-        with self._map(steps, shift, max(residual / 500, 1e-13)) as period_map:
+        # The later modes are the more sensitive to the error of the solves.
+        with self._map(steps, shift, residual / (500 * self.count**2)) as period_map:
             return shift + subspace.logarithms(period_map, residual) / self.period
 
     def _agree(self, fine: Array, coarse: Array, tolerance: float) -> bool:

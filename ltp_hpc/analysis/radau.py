@@ -15,6 +15,7 @@ from ltp_hpc.progress import advance
 STAGES = 5
 _MEMORY, _MEMORY_PER_COLUMN = 110, 20  # vectors
 _MEMORY_SHARE = 0.2
+_TIGHTEST_SOLVE = 1e-13
 
 
 def radau_tableau(stages: int) -> tuple[Array, Array]:
@@ -106,12 +107,17 @@ class PeriodMap(Resource):
         super().__init__()
         assert flow.system.period is not None
         self.layout, self.steps, self.shift, self.period = flow.layout, steps, shift, flow.system.period
-        self._flow, self._guesses, self._rtol = flow, guesses, rtol
+        self._flow, self._guesses, self.rtol = flow, guesses, max(rtol, _TIGHTEST_SOLVE)
         self._nodes, slopes = radau_tableau(STAGES)
         rate = steps / self.period
         self._load, self._coupling = rate * slopes.sum(axis=1), rate * slopes + shift * np.eye(STAGES)
         # A shift far to the left would make the preconditioner's matrices indefinite.
         self._solver = self.own(StageSolver(flow, self._coupling, max(-shift - 2 * rate, 0.0)))
+
+    def tighten(self) -> bool:
+        """Solve more accurately from now on, if rounding leaves room to."""
+        before, self.rtol = self.rtol, max(self.rtol / 100, _TIGHTEST_SOLVE)
+        return self.rtol < before
 
     def sweep(self, basis: Array) -> tuple[Array, Array]:
         """An orthonormal basis a period later, and the triangular factors that each step took out of it."""
@@ -129,8 +135,8 @@ class PeriodMap(Resource):
         masses = self._flow.apply_E(basis)
         result = np.empty(basis.shape, order="F")
         for j, guess in enumerate(self._guesses.predict(self._coupling, times, self._load, masses)):
-            stages = self._solver.solve(times, np.outer(self._load, masses[:, j]).T, guess, self._rtol)
+            stages = self._solver.solve(times, np.outer(self._load, masses[:, j]).T, guess, self.rtol)
             if guess is None or self.layout.any((stages != guess).any()):
-                self._guesses.learn(stages, self._rtol / 10)
+                self._guesses.learn(stages, self.rtol / 10)
             result[:, j] = stages[:, -1]
         return result
