@@ -66,7 +66,7 @@ def errors(
 def heat(folder: Path) -> None:
     timing = {"input": "step", "until": 100.0, "step": 1.0, "scheme": "backward-euler"}
     large, small = (ltp.models.heat1d(grid=grid, samples=25) for grid in (2500, 100))
-    orders = {"irka": 14, "pod": 14, "ltv-bt": 14}
+    orders = {"irka": 14, "pod": 14, "ltv-bt": 9}  # the paper's time-varying orders run from 5 to 9
     responses(folder / "heat_response", "Heat, n = 2500, r = 14, u = 1", "temperature", large, orders, timing)
     errors(folder / "heat_errors", "Heat, n = 100", small, range(4, 25, 2), ["irka", "pod"], timing)
 

@@ -7,6 +7,7 @@ centre of the vector's spectrum nearest to zero.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -31,7 +32,8 @@ def smoothest_root(monodromy: Array, solutions: Array) -> tuple[Array, Array | N
     count, groups = len(solutions), _invariant_groups(monodromy)
     basis = np.hstack([vectors for vectors, _ in groups])
     solutions = solutions @ basis
-    roots, signs = [], []
+    roots: list[Array] = []
+    signs: list[Array] = []
     for _, block in groups:
         logarithm, sign = _group_logarithm(block, solutions[:, :, len(signs) : len(signs) + len(block)])
         roots.append(la.expm(logarithm / count))
@@ -55,7 +57,8 @@ def _invariant_groups(matrix: Array) -> list[tuple[Array, Array]]:
     upper = np.log(form.diagonal() + 1j * (np.append(pairs, 0) + np.append(0, pairs)))  # conjugates coincide
     distances = np.abs(upper[:, None] - upper)
     labels = connected_components(distances < _ALWAYS_TOGETHER, directed=False)[1]
-    groups, pending = {}, set(labels)
+    groups: dict[int, Any] = {}
+    pending = set(labels)
     while pending:
         label = pending.pop()
         inside = labels == label

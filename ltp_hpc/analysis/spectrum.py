@@ -21,6 +21,7 @@ from ltp_hpc.linalg.rightmost import (
 )
 from ltp_hpc.linalg.schur import AXIS_MARGIN
 from ltp_hpc.progress import warn
+from ltp_hpc.systems.assembly import DENSE_LIMIT
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.operators import mean_pencil
 from ltp_hpc.systems.scaling import equilibrated, symmetrised
@@ -56,8 +57,13 @@ def _sparse(system: LTPSystem, count: int, solver: str, statistics: SolverStatis
         return rightmost_eigenvalues(pencil, count), AXIS_MARGIN * spectral_radius(pencil)
 
 
-def spectrum(system: LTPSystem, count: int = 6, *, solver: str = "auto") -> Spectrum:
-    """The `count` rightmost eigenvalues of (A, E), or Floquet exponents if A is periodic. Collective."""
+def spectrum(system: LTPSystem, count: int | None = None, *, solver: str = "auto") -> Spectrum:
+    """The `count` rightmost eigenvalues of (A, E), or Floquet exponents if A is periodic. Collective.
+
+    The default is six; for a large periodic A, where each costs much more than the last, it is one.
+    """
+    if count is None:
+        count = 1 if system.A.harmonics and system.n > DENSE_LIMIT else 6
     if not isinstance(count, numbers.Integral) or count < 1:
         raise InputError(f"the count must be a positive whole number, not {count!r}")
     statistics, found = SolverStatistics("none", "dense"), None

@@ -104,7 +104,7 @@ def _time_options(add: Callable[..., Any]) -> None:
     add(
         "--input",
         metavar="SIGNAL",
-        help="step[:AMPLITUDE], pulse[:WIDTH], sine[:OMEGA] or FILE.csv (default: step)",
+        help="step[:AMPLITUDE], pulse[:WIDTH[:AMPLITUDE]], sine[:OMEGA[:AMPLITUDE]] or FILE.csv",
     )
     add("--until", type=float, metavar="T", help="the end time (default: a few periods)")
     add(
@@ -170,7 +170,9 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     sub = command("spectrum", "find the rightmost eigenvalues or Floquet exponents")
-    sub.add_argument("--count", type=int, default=6, metavar="K", help="how many (default: 6)")
+    sub.add_argument(
+        "--count", type=int, metavar="K", help="how many (default: 6, or 1 for a large periodic A)"
+    )
 
     sub = command("simulate", "compute a time response", "the inputs and outputs, as CSV")
     _time_options(sub.add_argument)

@@ -20,6 +20,7 @@ from ltp_hpc.linalg.stages import Stages
 from ltp_hpc.reduction.report import Result, report_of
 from ltp_hpc.systems.system import Difference
 
+_MOST_PLOT_STEPS = 4000
 _MOST_ROWS = 21  # of a table on the screen
 _SWEEP_COLUMNS = (
     "method",
@@ -63,9 +64,7 @@ def reduce(job: Job) -> int:
     if projects:
         _write_projection(job, result)
     if arguments.plot:
-        from ltp_hpc.analysis.simulation import simulate
-
-        step = None if report.stable is False else simulate(result.model)
+        step = None if report.stable is False else _step_response(result.model)
         title = f"{job.name}: {counted(system.n, 'state')} to {report.order} by {report.method}"
         title += "" if report.relative_error is None else f", relative H2 error {report.relative_error:.2e}"
         job.write(
@@ -79,6 +78,14 @@ def reduce(job: Job) -> int:
     hint = [] if arguments.output else [("not saved", "add --output FILE.mat to keep the model")]
     job.finish(report, reduction_rows(report) + hint)
     return NumericalError.exit_status if report.stable is False else 0
+
+
+def _step_response(model: Any) -> Any:
+    from ltp_hpc.analysis.simulation import default_grid, simulate
+
+    until, step = default_grid(model)
+    until = min(until, 2 * model.period) if model.period else until
+    return simulate(model, until=until, step=max(step, until / _MOST_PLOT_STEPS) if model.harmonics else step)
 
 
 def _write_projection(job: Job, result: Result) -> None:

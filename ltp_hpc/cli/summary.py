@@ -55,7 +55,7 @@ def reduction_rows(report: Mapping[str, Any]) -> Rows:
     if not report["stable"]:
         return [*rows, ("H2 error", "not finite")]
     rows.append(("H2 error", f"{report['h2_error']:.3e} (relative: {report['relative_error']:.3e})"))
-    if report["error_bound"] is not None:
+    if report["error_bound"] is not None and report["method"] != "optimal":  # there they say little
         bounds = f"{report['sharp_error_bound']:.3e} sharp, {report['error_bound']:.3e} the paper's"
         rows.append(("bounds", f"{bounds}; truncation error {report['truncation_error']:.3g}"))
     return rows

@@ -84,10 +84,10 @@ class Columns(Resource):
         self.x, self.y = map(self.own, matrix.createVecs())
 
     def map(self, operation: Callable[[PETSc.Vec, PETSc.Vec], Any], block: Array, real: bool = True) -> Array:
-        """`real` says that the operation takes real vectors to real ones."""
+        """`real` says that the operation takes real vectors to real ones, as all do on real PETSc."""
         if np.iscomplexobj(block) and not IS_COMPLEX:
             return self.map(operation, block.real) + 1j * self.map(operation, block.imag)
-        real = real and not np.iscomplexobj(block)
+        real = not IS_COMPLEX or (real and not np.iscomplexobj(block))
         result = np.empty(block.shape, float if real else complex, order="F")
         if not IS_COMPLEX and block.size:  # PETSc can work in the columns' own memory
             for source, target in zip(np.asfortranarray(block, float).T, result.T, strict=True):

@@ -31,6 +31,7 @@ _STATIONARY = 1e-3  # the error's largest cosine with a derivative of the model,
 _WORTHWHILE = 0.97  # more harmonics must bring the error below this share of what it was
 _HOPELESS = 3.0  # a descent seldom gains more than this factor on the best start
 _WIDEST_CONVERSION = 80  # lifted columns
+_SETTLING_STEPS = 4
 _TRIM = 1.002  # the share by which dropping harmonics may raise the squared error
 _ONE_SIDED_ACCURACY, _ONE_SIDED_STEPS = 1e-8, 120
 
@@ -86,9 +87,32 @@ class _Descent:
         if fit.cost <= self.fit.cost + self.fit.noise:
             self.fit = fit
 
-    def run(self, budget: float, tolerance: float) -> None:
+    def finish(self, budget: float) -> None:
+        """Descend, then take short steps: long ones along a curved valley leave the iterate off its floor."""
+        self.run(budget, 1e-3)
+        for _ in range(_SETTLING_STEPS):
+            if self.stationary or self.done:
+                return
+            self.run(1.5 * _step_cost(self.target, self.fit.modes, self.fit.harmonics), 1e-3, damping=1e-2)
+
+    def shrink(self, allowed: float) -> None:
+        """Take the fewest harmonics with which the error stays within `allowed`, and descend again."""
+        fit = self.fit
+        fits = {(top := max(fit.harmonics, fit.modes.harmonics)): fit}
+
+        def passes(harmonics: int) -> bool:
+            modes = fit.modes.resized(min(harmonics, fit.modes.harmonics))
+            fits[harmonics] = Fit(self.target, modes, min(harmonics, fit.harmonics))
+            return fits[harmonics].cost + fits[harmonics].noise <= allowed**2
+
+        self.fit = fits[least_passing(passes, -1, top, slack=top // 32)]
+        if self.fit is not fit:
+            self.history = [self.fit.cost]
+            self.finish(0.2 * self.budget)
+
+    def run(self, budget: float, tolerance: float, damping: float = 1e-3) -> None:
         """Step until the budget is spent, or ten steps have lowered the error by less than `tolerance`."""
-        damping, budget, first = 1e-3, self.spent + budget, len(self.history)
+        budget, first = self.spent + budget, len(self.history)
         while True:
             fit = self.fit
             matrix, descent, sizes = fit.normal_equations()
@@ -201,10 +225,13 @@ class Optimiser:
         except NumericalError:
             return np.inf
 
-    def __call__(self, order: int, baseline: Outcome, good_enough: float = 0.0) -> Outcome:
+    def __call__(
+        self, order: int, baseline: Outcome, good_enough: float = 0.0, allowed: float = 0.0
+    ) -> Outcome:
         """The best model found, which is never worse than `baseline`, the result of Algorithm 1.
 
         With `good_enough`, it stops when the error is that small, or when it clearly will not become so.
+        With `allowed`, it gives up accuracy down to that error, for fewer harmonics.
         """
         best, least = baseline, self._error(baseline.model)
         if not self.kernel.norm or least <= max(good_enough, 1e-12 * self.kernel.norm):
@@ -227,10 +254,12 @@ class Optimiser:
         if not descents:
             return best
         descent = self._descend(descents)
+        if allowed:
+            _attempt(lambda: descent.shrink(allowed))
         history = tuple(float(np.sqrt(max(cost, 0.0)) / descent.target.norm) for cost in descent.history)
         evidence = Outcome(best.model, len(history) - 1, descent.stationary, descent.gradient, history)
         found = self._balanced(descent.side.turned(descent.fit.system()))
-        if found is not None and self._error(found) < least:
+        if found is not None and self._error(found) < max(least, allowed):
             return replace(evidence, model=found, converged=descent.stationary or descent.done)
         # Squared errors this small drown in rounding; the start came from projections, which they do not limit.
         return replace(evidence, converged=best.converged, iterations=best.iterations, history=())
@@ -267,7 +296,7 @@ class Optimiser:
         if best.good_enough and best.fit.cost > 1.2 * best.good_enough:
             return best
         _attempt(lambda: best.refit(best.fit.modes.harmonics))
-        best.run(best.budget - best.spent, 1e-3)
+        best.finish(best.budget - best.spent)
         return best
 
     @staticmethod

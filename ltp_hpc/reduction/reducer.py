@@ -6,7 +6,6 @@ import math
 import numbers
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ltp_hpc.analysis.full_order import Store
@@ -190,13 +189,7 @@ class Reducer(Resource):
         ):
             order -= 2
             order -= order > 1 and passes(order - 1)
-        error, outcome = tried[order]
-        if method == "optimal":  # the search stopped as soon as it could; the optimum leaves more to trim
-            polished = self._build(method, order)
-            outcome = polished if (self._measure(polished.model, False).error or 0.0) <= error else outcome
-        outcome = replace(
-            outcome, model=self._on_root("error", self._bench.fewest_harmonics, outcome.model, allowed)
-        )
+        outcome = self._on_root("reduction", self._bench.leanest, method, tried[order][1], allowed)
         figures = self._measure(outcome.model)
         while self._sharpen(figures):
             figures = self._measure(outcome.model)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ltp_hpc.analysis.bounds import Bounds, error_bounds
 from ltp_hpc.analysis.reference import Reference
@@ -56,7 +56,7 @@ class Workbench:
         balancing = self.balancing()
         return balancing.hankel_singular_values[: max(balancing.rank, 1)]
 
-    def build(self, method: str, order: int, good_enough: float = 0.0) -> Outcome:
+    def build(self, method: str, order: int, good_enough: float = 0.0, allowed: float = 0.0) -> Outcome:
         if method == "bt":
             return Outcome(self.balancing().truncation(order))
         balancing = self.balancing()
@@ -68,7 +68,7 @@ class Workbench:
         if order not in self._irka:
             self._irka[order] = irka_on_surrogate(balancing, order)
         outcome = self._irka[order]
-        return outcome if method == "irka" else self.optimiser()(order, outcome, good_enough)
+        return outcome if method == "irka" else self.optimiser()(order, outcome, good_enough, allowed)
 
     def orders_for(self, method: str, error: float) -> tuple[int, int]:
         """An order likely to reach this absolute error, and the highest that can help."""
@@ -87,10 +87,21 @@ class Workbench:
             return Figures(distance)
         return Figures(distance, error_bounds(self.surrogate.lift(self.lift_accuracy), reduced))
 
-    def fewest_harmonics(self, model: DenseSystem, allowed: float) -> DenseSystem:
-        """The model cut to as few harmonics as keep its error within `allowed`, which it is."""
-        kernel, reduced = self.surrogate.kernel(), Reference(model)
-        fewest = least_passing(
-            lambda N: kernel.distance(reduced.truncated(N)) <= allowed, -1, model.harmonics
-        )
-        return model.truncated(fewest)
+    def leanest(self, method: str, passing: Outcome, allowed: float) -> Outcome:
+        """A model of the same order with as few harmonics as keep its error within `allowed`."""
+        kernel, outcomes = self.surrogate.kernel(), [passing]
+
+        def passes(model: Reference) -> bool:
+            return kernel.distance(model) <= allowed
+
+        def cut(outcome: Outcome) -> Outcome:
+            model = Reference(outcome.model)
+            fewest = least_passing(lambda N: passes(model.truncated(N)), -1, outcome.model.harmonics)
+            return replace(outcome, model=outcome.model.truncated(fewest))
+
+        if method == "optimal":  # the search stopped as soon as it could, short of the optimum
+            polished = self.build(method, passing.model.n, allowed=allowed)
+            if passes(Reference(polished.model)):
+                outcomes.insert(0, polished)
+        best, *others = map(cut, outcomes)
+        return next((other for other in others if other.model.harmonics < 0.7 * best.model.harmonics), best)

@@ -141,14 +141,13 @@ def test_the_feedthrough_is_left_out_with_a_note(comm, caplog):
     assert ("D is left out" in caplog.text) == (comm.rank == 0)
 
 
-@pytest.mark.parametrize("solver", ["direct", "iterative"])
+@pytest.mark.parametrize("solver", ["direct", pytest.param("iterative", marks=serial)])
 def test_harmonic_balance_agrees_with_the_floquet_transform(solver):
     A, B, C, E = independent.periodic_state_matrices(0)
     system = ltp.LTPSystem(A, B, C, E=E, period=1.0)
     assert ltp.h2_norm(system, solver=solver) == pytest.approx(ltp.h2_norm(system), rel=1e-6)
 
 
-@serial
 def test_the_norm_of_the_stirred_plate():
     assert ltp.h2_norm(ltp.models.stirred2d(grid=12)) == pytest.approx(0.23886548, rel=1e-7)
 
