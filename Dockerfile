@@ -14,7 +14,7 @@ RUN PIP_NO_CACHE_DIR=1 /opt/ltp_hpc/scripts/setup.sh \
 # Ranks talk through shared memory, by plain copies: a container may not read another process's memory.
 # Matplotlib's cache goes where any --user can write.
 ENV PATH=/opt/ltp_hpc/.venv/bin:$PATH \
-    OMPI_MCA_btl=^tcp \
+    OMPI_MCA_btl=^tcp,ofi,openib,uct \
     OMPI_MCA_btl_vader_single_copy_mechanism=none \
     OMPI_MCA_smsc=^cma \
     MPLCONFIGDIR=/tmp/matplotlib

@@ -27,7 +27,7 @@ CASES = {
     "heat2d": (["heat2d", "--grid", "256", *SAMPLES], 10, 30),
     "heat3d": (["heat3d", "--grid", "24", *SAMPLES], 10, 100),
 }
-COLUMNS = ("pymor-bt", "plain-irka")
+COLUMNS = ("plain-irka", "pymor-bt")
 _WRITE_LIFT = """
 import sys, numpy as np, scipy.sparse as sp, ltp_hpc as ltp
 from ltp_hpc.systems.system import as_sparse
@@ -76,7 +76,7 @@ def measure(name: str, arguments: argparse.Namespace, python: Path, folder: Path
     subprocess.run([sys.executable, "-c", _WRITE_LIFT, *paths], env=harness.environment(), check=True)
     job = ["reduce", *model, "--order", order, "--method", "irka"]
     counts = range(1, min(2, os.cpu_count() or 1) + 1)
-    result: dict[str, Any] = {"ours": {}}
+    result: dict[str, Any] = {"job": list(map(str, job)), "ours": {}}
     for ranks in counts:
         runs = sorted(
             (harness.run(job, ranks) for _ in range(arguments.repeats)), key=lambda run: run["wall"]
@@ -84,11 +84,15 @@ def measure(name: str, arguments: argparse.Namespace, python: Path, folder: Path
         result["ours"][ranks] = runs[len(runs) // 2]
     threads = min(counts, key=lambda count: run_pymor(python, folder, order, "trial", count)["seconds"])
     result["pymor"] = run_pymor(python, folder, order, "irka", threads)
-    if "pymor-bt" not in arguments.skip:
-        result["pymor-bt"] = run_pymor(python, folder, order, "bt", threads)
-    if "plain-irka" not in arguments.skip:
-        result["plain-irka"] = harness.run([*job, "--full-order"], counts[-1])
     return result
+
+
+def measure_other(
+    column: str, name: str, result: dict[str, Any], python: Path, folder: Path
+) -> dict[str, Any]:
+    if column == "pymor-bt":
+        return run_pymor(python, folder, CASES[name][1], "bt", result["pymor"]["threads"])
+    return harness.run([*result["job"], "--full-order"], max(result["ours"]))
 
 
 def tables(results: dict[str, dict[str, Any]]) -> str:
@@ -125,9 +129,9 @@ def tables(results: dict[str, dict[str, Any]]) -> str:
     version = next(iter(results.values()))["pymor"]["version"]
     heads = ["Model", "n", "Order", "Ours, 1 / 2 ranks", "pyMOR IRKA (threads)", "Times faster (target)"]
     text = f"Seconds, against pyMOR {version}:\n\n" + harness.table(
-        [*heads, "pyMOR BT", "Our plain IRKA"], times
+        [*heads, "Our plain IRKA", "pyMOR BT"], times
     )
-    heads = ["Model", "Ours", "pyMOR IRKA", "Ratio", "pyMOR's own figure", "pyMOR BT", "Our plain IRKA"]
+    heads = ["Model", "Ours", "pyMOR IRKA", "Ratio", "pyMOR's own figure", "Our plain IRKA", "pyMOR BT"]
     return f"{text}\nRelative lifted H2 errors:\n\n{harness.table(heads, errors)}"
 
 
@@ -145,13 +149,18 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
     python, results = install_pymor(arguments.pymor), {}
-    for name in arguments.models:
-        if name == "rail" and not (arguments.data / CASES[name][0][0]).exists():
-            print(f"rail is left out: it is not in {arguments.data}", file=sys.stderr)
-            continue
-        with tempfile.TemporaryDirectory() as folder:
-            results[name] = measure(name, arguments, python, Path(folder))
-        harness.publish(arguments.output, "benchmark", tables(results), results)
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in arguments.models:
+            if name == "rail" and not (arguments.data / CASES[name][0][0]).exists():
+                print(f"rail is left out: it is not in {arguments.data}", file=sys.stderr)
+                continue
+            Path(scratch, name).mkdir()
+            results[name] = measure(name, arguments, python, Path(scratch, name))
+            harness.publish(arguments.output, "benchmark", tables(results), results)
+        for column in (column for column in COLUMNS if column not in arguments.skip):
+            for name, result in results.items():
+                result[column] = measure_other(column, name, result, python, Path(scratch, name))
+                harness.publish(arguments.output, "benchmark", tables(results), results)
 
 
 if __name__ == "__main__":

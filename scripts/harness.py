@@ -24,7 +24,7 @@ def environment(ranks: int = 1, one_machine: bool = True) -> dict[str, str]:
     """Lets Open MPI run as root, and on more ranks than cores. The caller's own settings win."""
     settings = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     if one_machine:
-        settings["OMPI_MCA_btl"] = "^tcp"
+        settings["OMPI_MCA_btl"] = "^tcp,ofi,openib,uct"
         if ranks > (os.cpu_count() or 1):
             settings["OMPI_MCA_rmaps_base_oversubscribe"] = settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
             settings["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"

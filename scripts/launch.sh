@@ -6,7 +6,7 @@
 : "${OMPI_MCA_rmaps_base_oversubscribe:=1}" "${PRTE_MCA_rmaps_default_mapping_policy:=:oversubscribe}"
 : "${OMPI_MCA_hwloc_base_binding_policy:=none}" "${PRTE_MCA_hwloc_default_binding_policy:=none}"
 : "${OMPI_MCA_mpi_yield_when_idle:=1}" # a rank that spins would starve the one that it waits for
-: "${OMPI_MCA_btl:=^tcp}"
+: "${OMPI_MCA_btl:=^tcp,ofi,openib,uct}"
 export "${!OMPI_@}" "${!PRTE_@}"
 
 # Set the array `launcher` for a venv: $MPIEXEC, or the mpiexec beside the interpreter that provides PETSc

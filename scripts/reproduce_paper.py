@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import ltp_hpc as ltp
-from ltp_hpc.threads import default_to_one_thread
+from ltp_hpc.startup import default_to_one_thread
 
 NAMES = {"irka": "Algorithm 1", "pod": "POD", "ltv-bt": "LTV BT"}
 COLUMNS = ("method", "order", "stable", "h2_error", "relative_error", "sharp_error_bound", "error_bound")

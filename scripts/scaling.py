@@ -16,7 +16,7 @@ Runs = list[tuple[str, dict[str, Any]]]
 # Runs the command on a communicator that counts the collective calls made from Python; PETSc counts its own.
 _COUNTING = """
 import collections, sys
-from ltp_hpc.threads import default_to_one_thread
+from ltp_hpc.startup import default_to_one_thread
 default_to_one_thread()
 from mpi4py import MPI
 import ltp_hpc.cli.main as cli

@@ -75,6 +75,6 @@ def launch_environment():
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-        "OMPI_MCA_btl": "^tcp",
+        "OMPI_MCA_btl": "^tcp,ofi,openib,uct",
         **LAUNCH_ENVIRONMENT,
     }

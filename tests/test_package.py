@@ -10,7 +10,7 @@ import ltp_hpc as ltp
 LAYERS = [
     "errors",
     "progress",
-    "threads",
+    "startup",
     "interrupts",
     "linalg",
     "systems",

@@ -29,7 +29,9 @@ class Hierarchy(Resource):
 
     def __init__(self, A: Operator, E: Operator | None, grid: TensorGrid | None) -> None:
         super().__init__()
-        self.levels: list[tuple[Any, ...]] = [(A.matrix, E and E.matrix)]
+        self.levels: list[tuple[Any, ...]] = [
+            self._on_one_pattern(A.matrix, E.matrix) if E else (A.matrix, None)
+        ]
         self.prolongations: list[PETSc.Mat] = []
         layout = A.layout
         while grid and grid.size > _COARSEST.get(len(grid.axes), 400) and grid.coarse().size < grid.size:
@@ -37,25 +39,30 @@ class Hierarchy(Resource):
             P = self.own(create_matrix(grid.prolongation(layout), layout, coarse))
             fine_A, fine_E = self.levels[-1]
             products = fine_A.ptap(P), P.transposeMatMult(P) if fine_E is None else fine_E.ptap(P)
-            # A product keeps its work space for reuse; a copy does not.
-            self.levels.append(tuple(self.own(product.copy()) for product in products))
+            self.levels.append(self._on_one_pattern(*products))
             for product in products:
                 product.destroy()
             self.prolongations.append(P)
             grid, layout = grid.coarse(), coarse
 
+    def _on_one_pattern(self, A: PETSc.Mat, E: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Copies with the non-zeros of both, so that each shift is a sum of two arrays."""
+        wide_A, wide_E = self.own(A.copy()), self.own(E.copy())
+        with Resource() as scope:
+            for wide, other in ((wide_A, E), (wide_E, A)):
+                wide.axpy(1.0, scope.own(other.duplicate()), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return wide_A, wide_E
+
     def shifted(self, level: int, shift: float, transposed: bool) -> PETSc.Mat:
         A, E = self.levels[level]
-        matrix = A.transpose(PETSc.Mat()) if transposed else A.copy()
+        matrix = A.copy()
         matrix.scale(-1.0)
-        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         if E is None:
+            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
             matrix.shift(shift)
-            return matrix
-        with Resource() as scope:
-            mass = scope.own(E.transpose(PETSc.Mat())) if transposed else E
-            matrix.axpy(shift, mass, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        return matrix
+        else:
+            matrix.axpy(shift, E, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return matrix.transpose() if transposed else matrix
 
 
 class IterativeSolver(Resource):
@@ -83,6 +90,8 @@ class IterativeSolver(Resource):
         if self.fallback:
             return {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000, "pc_type": "asm"}
         options: dict[str, Any] = {"ksp_type": "cg" if self.symmetric else "gmres", "ksp_max_it": 150}
+        if self.symmetric:  # ADI needs a small residual, and testing that saves a cycle in each solve
+            options["ksp_norm_type"] = "unpreconditioned"
         if self.geometric:
             smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
             return options | {f"mg_levels_{name}": value for name, value in smoother.items()}

@@ -88,6 +88,9 @@ class SpectrumShifts(ShiftStrategy):
     @classmethod
     def on_interval(cls, low: float, high: float, reuse_gain: float) -> SpectrumShifts:
         """For eigenvalues in [-high, -low]: poles in geometric progression, fewer if set-ups are dear."""
+        low = 2.0 ** (
+            np.floor(3 * np.log2(low)) / 3
+        )  # rounded, so that any number of ranks takes the same shifts
         span = np.log(max(high / low, 1.01))
         count = int(np.ceil(span / np.log(1.5 + 1.6 * reuse_gain)))
         poles = low * np.exp(span * (np.arange(count) + 0.4) / (count - 0.2))

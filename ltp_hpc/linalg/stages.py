@@ -11,7 +11,7 @@ from typing import Any
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
-from ltp_hpc.threads import THREAD_VARIABLES
+from ltp_hpc.startup import THREAD_VARIABLES
 
 
 class Stages:
