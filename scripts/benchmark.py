@@ -7,6 +7,7 @@ Ours is the whole `mpiexec` process. The lifted errors of both are then measured
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -68,31 +69,36 @@ def run_pymor(python: Path, folder: Path, order: int, method: str, threads: int)
     return figures | {"threads": threads}
 
 
-def measure(name: str, arguments: argparse.Namespace, python: Path, folder: Path) -> dict[str, Any]:
+def prepare(name: str, data: Path, folder: Path) -> list[Any]:
+    """Write the lift for pyMOR into a new folder, and return our own command."""
     model, order, _ = CASES[name]
-    model = [arguments.data / model[0]] if model[0].endswith(".mat") else model
+    model = [data / model[0]] if model[0].endswith(".mat") else model
+    folder.mkdir()
     harness.run(["export", *model, "--output", folder / "model.npz"], 1)
     paths = [folder / file for file in ("model.npz", "lift.npz", "lifted.npz")]
     subprocess.run([sys.executable, "-c", _WRITE_LIFT, *paths], env=harness.environment(), check=True)
-    job = ["reduce", *model, "--order", order, "--method", "irka"]
+    return ["reduce", *model, "--order", order, "--method", "irka"]
+
+
+def measure(
+    name: str, result: dict[str, Any], arguments: argparse.Namespace, python: Path, folder: Path
+) -> None:
+    """Time our own runs, and add to `result` whatever else it lacks."""
+    job, order = prepare(name, arguments.data, folder), CASES[name][1]
     counts = range(1, min(2, os.cpu_count() or 1) + 1)
-    result: dict[str, Any] = {"job": list(map(str, job)), "ours": {}}
+    result["ours"] = {}
     for ranks in counts:
         runs = sorted(
             (harness.run(job, ranks) for _ in range(arguments.repeats)), key=lambda run: run["wall"]
         )
         result["ours"][ranks] = runs[len(runs) // 2]
-    threads = min(counts, key=lambda count: run_pymor(python, folder, order, "trial", count)["seconds"])
-    result["pymor"] = run_pymor(python, folder, order, "irka", threads)
-    return result
-
-
-def measure_other(
-    column: str, name: str, result: dict[str, Any], python: Path, folder: Path
-) -> dict[str, Any]:
-    if column == "pymor-bt":
-        return run_pymor(python, folder, CASES[name][1], "bt", result["pymor"]["threads"])
-    return harness.run([*result["job"], "--full-order"], max(result["ours"]))
+    if "pymor" not in result:
+        threads = min(counts, key=lambda count: run_pymor(python, folder, order, "trial", count)["seconds"])
+        result["pymor"] = run_pymor(python, folder, order, "irka", threads)
+    if "plain-irka" not in (*result, *arguments.skip):
+        result["plain-irka"] = harness.run([*job, "--full-order"], counts[-1])
+    if "pymor-bt" not in (*result, *arguments.skip):
+        result["pymor-bt"] = run_pymor(python, folder, order, "bt", result["pymor"]["threads"])
 
 
 def tables(results: dict[str, dict[str, Any]]) -> str:
@@ -147,20 +153,17 @@ def main() -> None:
         "--pymor", type=Path, default=harness.ROOT / ".venv-pymor", help="pyMOR's environment"
     )
     parser.add_argument("--output", type=Path, default=Path("output"))
+    parser.add_argument("--resume", action="store_true", help="keep the slow runs that the output folder has")
     arguments = parser.parse_args()
-    python, results = install_pymor(arguments.pymor), {}
+    python, stored = install_pymor(arguments.pymor), arguments.output / "benchmark.json"
+    results = json.loads(stored.read_text()) if arguments.resume else {}
     with tempfile.TemporaryDirectory() as scratch:
         for name in arguments.models:
             if name == "rail" and not (arguments.data / CASES[name][0][0]).exists():
                 print(f"rail is left out: it is not in {arguments.data}", file=sys.stderr)
                 continue
-            Path(scratch, name).mkdir()
-            results[name] = measure(name, arguments, python, Path(scratch, name))
+            measure(name, results.setdefault(name, {}), arguments, python, Path(scratch, name))
             harness.publish(arguments.output, "benchmark", tables(results), results)
-        for column in (column for column in COLUMNS if column not in arguments.skip):
-            for name, result in results.items():
-                result[column] = measure_other(column, name, result, python, Path(scratch, name))
-                harness.publish(arguments.output, "benchmark", tables(results), results)
 
 
 if __name__ == "__main__":

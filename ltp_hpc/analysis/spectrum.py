@@ -24,6 +24,7 @@ from ltp_hpc.progress import warn
 from ltp_hpc.systems.assembly import DENSE_LIMIT
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.operators import mean_pencil
+from ltp_hpc.systems.periodic import frequency
 from ltp_hpc.systems.scaling import equilibrated, symmetrised
 from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
 
@@ -37,13 +38,23 @@ class Spectrum:
     statistics: SolverStatistics
 
 
+def dense_margin(system: LTPSystem | DenseSystem, exponents: Array) -> float:
+    """How far left of the axis the rightmost of all a system's exponents must be, for it to be stable."""
+    return (
+        FLOQUET_MARGIN * frequency(system.period)
+        if system.A.harmonics
+        else AXIS_MARGIN * np.abs(exponents).max()
+    )
+
+
 def _dense(system: DenseSystem) -> tuple[Array, float]:
     if system.A.harmonics:
         from ltp_hpc.analysis.floquet import floquet_exponents
 
-        return floquet_exponents(system.A), FLOQUET_MARGIN * system.omega
-    values = np.linalg.eigvals(system.Q) + 0j
-    return sorted_rightmost(values), AXIS_MARGIN * np.abs(values).max()
+        values = floquet_exponents(system.A)
+    else:
+        values = sorted_rightmost(np.linalg.eigvals(system.Q) + 0j)
+    return values, dense_margin(system, values)
 
 
 def _sparse(system: LTPSystem, count: int, solver: str, statistics: SolverStatistics) -> tuple[Array, float]:

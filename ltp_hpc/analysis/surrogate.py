@@ -83,6 +83,7 @@ class Surrogate(Resource):
         self._kernel: Reference | None = None
         self._lift: tuple[float, Reference] | None = None
         self.accuracy = np.inf
+        self.share = 1.0  # the norm over the lifted norm, where it is far smaller
         snapshot = store.load() if store else None
         if snapshot and snapshot[0].get("floor", 0.0) > 1.01 * finest / 10:
             warn("the checkpoint is less accurate than this run needs, so the work starts again", self.comm)
@@ -155,8 +156,19 @@ class Surrogate(Resource):
         accuracy = max(min(accuracy, COARSEST), self.finest)
         if not (run := self.run) or accuracy >= self.accuracy:
             return False
-        self.accuracy, self._kernel = accuracy, None
-        unsaved = False
+        self.accuracy = accuracy
+        self._extend(run)
+        while self.has_separate_lift and run.expansion.norm:
+            with self.stages("surrogate"):
+                share = self.norm / run.expansion.norm
+            if share > 0.3 * self.share or NORM_ACCURACY * self.share <= self.finest:
+                break
+            self.share = share
+            self._extend(run)
+        return True
+
+    def _extend(self, run: FullOrderRun) -> None:
+        self._kernel, unsaved = None, False
 
         def after_step() -> None:
             nonlocal unsaved
@@ -170,11 +182,9 @@ class Surrogate(Resource):
             with self.stages("solves"):
                 run.extend(0.7 * self.finest_lift, after_step)
         except SlowConvergence as error:
-            self._fall_back(error)
-            return True
+            return self._fall_back(error)
         if self._store and unsaved:
             self._store.offer(run.snapshot, force=True)
-        return True
 
     @property
     def finest_lift(self) -> float:
@@ -185,7 +195,7 @@ class Surrogate(Resource):
         """
         if not self.run or self.run.measures_norm:
             return self.accuracy
-        return min(self.accuracy, NORM_ACCURACY) / self.run.amplification
+        return max(min(self.accuracy, NORM_ACCURACY * self.share), self.finest) / self.run.amplification
 
     @property
     def uncertainty(self) -> float:

@@ -108,7 +108,7 @@ def _write_projection(job: Job, result: Result) -> None:
 
 def norm(job: Job) -> int:
     arguments, stages = job.arguments, Stages()
-    other = arguments.minus and api.require_system(job.second_model(arguments.minus), "`norm`")
+    other = job.other and api.require_system(job.other, "`norm`")
     found = measure_norm(
         job.system - other if other else job.system, arguments.solver, arguments.accuracy, stages
     )
@@ -133,12 +133,15 @@ def spectrum(job: Job) -> int:
 
 
 def floquet(job: Job) -> int:
+    from ltp_hpc.analysis.spectrum import dense_margin
+
     system, form = api.floquet(job.system)
     job.save(system)
     job.write(job.arguments.plot, plots.plot_spectrum, form.exponents, f"{job.name}: Floquet exponents")
     figures = {name: getattr(form, name) for name in ("residual", "condition", "period_doubled")}
     figures.update(exponents=_pairs(form.exponents), multipliers=_pairs(form.multipliers))
-    figures.update(stable=bool(form.exponents[0].real < 0), period=system.period, harmonics=system.harmonics)
+    stable = bool(form.exponents[0].real < -dense_margin(job.system, form.exponents))
+    figures.update(stable=stable, period=system.period, harmonics=system.harmonics)
     period = f", period {system.period:g}{' (doubled)' * form.period_doubled}" if system.period else ""
     rows = [
         ("form", f"constant Q, {counted(system.harmonics, 'harmonic')}{period}"),
@@ -158,7 +161,7 @@ def simulate(job: Job) -> int:
     from ltp_hpc.analysis.simulation import default_grid, default_scheme, simulate
 
     arguments, timing = job.arguments, job.timing()
-    other = arguments.compare and job.second_model(arguments.compare)
+    other = job.other
     both = Difference(job.model, other) if other else job.model  # type: ignore[arg-type]
     grid = default_grid(both, timing.get("input", "step"), arguments.until, arguments.step)
     timing.update(until=grid.until, step=grid.step, scheme=arguments.scheme or default_scheme(both))
@@ -197,22 +200,21 @@ def response(job: Job) -> int:
     from ltp_hpc.analysis.response import default_frequencies, response
 
     arguments, system = job.arguments, job.system
-    harmonics = (2 if system.period else 0) if arguments.harmonics is None else arguments.harmonics
-    frequencies = arguments.frequencies or default_frequencies(system, arguments.solver)
-    other = arguments.compare and api.require_system(job.second_model(arguments.compare), "`response`")
+    other = job.other and api.require_system(job.other, "`response`")
     if other:
         Difference(system, other)  # refuses models that do not match, before the work
-    found = response(system, frequencies, harmonics, solver=arguments.solver)
-    responses, names = (
-        {job.name: found},
-        ["frequency", "harmonic", "output", "input", "real", "imaginary", "magnitude"],
-    )
+    period = system.period or (other.period if other else None)
+    harmonics = (2 if period else 0) if arguments.harmonics is None else arguments.harmonics
+    frequencies = arguments.frequencies or default_frequencies(system, arguments.solver)
+    found = response(system, frequencies, harmonics, period=period, solver=arguments.solver)
+    responses = {job.name: found}
+    names = ["frequency", "harmonic", "output", "input", "real", "imaginary", "magnitude"]
     figures: dict[str, Any] = {"harmonics": harmonics, "largest_gain": float(np.abs(found.values).max())}
     rows = [("largest gain", f"{figures['largest_gain']:.6g}")]
     blocks = [found.values.real, found.values.imag, np.abs(found.values)]
     if other:
         responses[Path(arguments.compare).name + " "] = second = response(
-            other, frequencies, harmonics, period=system.period
+            other, frequencies, harmonics, period=period
         )
         blocks += [second.values.real, second.values.imag, np.abs(found.values - second.values)]
         names += ["real_compared", "imaginary_compared", "difference"]

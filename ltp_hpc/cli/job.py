@@ -21,6 +21,7 @@ from ltp_hpc.io.reports import write_report
 from ltp_hpc.io.save import check_model_path
 from ltp_hpc.io.tables import read_table
 from ltp_hpc.linalg.parallel import Comm, on_root
+from ltp_hpc.models import BUILTIN_NAMES
 from ltp_hpc.systems.system import LTPSystem
 
 _WRITES_A_MODEL = ("reduce", "floquet", "export")
@@ -40,8 +41,13 @@ class Job:
         on_root(comm, self._check_names, outputs)
         for path in outputs + ([Path(arguments.bases, "V.npy")] if arguments.bases else []):
             check_writable(path, comm)
-        options = {name: getattr(arguments, name) for name in ("period", "modulate", "grid", "samples")}
-        self.model = api.load(arguments.model, comm=comm, settings=dict(arguments.set) or None, **options)
+        second = getattr(arguments, "minus", None) or getattr(arguments, "compare", None)
+        # The options for cases go to whichever model is one. If neither is, the first refuses them.
+        case = {"grid": arguments.grid, "samples": arguments.samples, "settings": dict(arguments.set) or None}
+        options = {} if second and _is_case(second) and not _is_case(arguments.model) else case
+        period, modulate = arguments.period, arguments.modulate
+        self.model = api.load(arguments.model, comm=comm, period=period, modulate=modulate, **options)
+        self.other = second and self._second_model(second, case)
         if (
             arguments.plot
             and arguments.command in _ONLY_GEOMETRY
@@ -73,17 +79,17 @@ class Job:
     def system(self) -> LTPSystem:
         return api.require_system(self.model, f"`{self.arguments.command}`")
 
-    def second_model(self, source: str) -> Any:
-        """The model of --minus or --compare. The options for grids reach it if it is built in or a case."""
-        from ltp_hpc.models import BUILTIN_NAMES
-
-        if source not in BUILTIN_NAMES and not source.lower().endswith(".toml"):
+    def _second_model(self, source: str, case: dict[str, Any]) -> Any:
+        """The model of --minus or --compare. A file keeps a period of its own, which may be a doubled one."""
+        period = self.arguments.period
+        if _is_case(source):
+            return api.load(source, comm=self.comm, period=period, **case)
+        try:
             return api.load(source, comm=self.comm)
-        arguments = self.arguments
-        settings = dict(arguments.set) or None
-        return api.load(
-            source, comm=self.comm, grid=arguments.grid, samples=arguments.samples, settings=settings
-        )
+        except InputError:
+            if period is None:
+                raise
+            return api.load(source, comm=self.comm, period=period)
 
     def timing(self) -> dict[str, Any]:
         """The arguments of a simulation, with a CSV input read."""
@@ -125,6 +131,10 @@ class Job:
             clear_progress()
             summary = labelled([model_row(self.name, self.model), *rows, *cost_rows(report), *wrote])
             print(summary + (f"\n\n{text}" if text else ""), flush=True)
+
+
+def _is_case(source: str) -> bool:
+    return source in BUILTIN_NAMES or source.lower().endswith(".toml")
 
 
 def _input_table(path: str, inputs: int) -> tuple[Any, Any]:

@@ -45,6 +45,18 @@ def _typical_bandwidth(matrix: Matrix) -> float:
     return float(np.percentile(reach, 75)) if len(reach) else 0.0
 
 
+def _bandwidth_as_ordered(A: Matrix, layout: Layout) -> float:
+    """The same with no reordering, and so with no rank holding more than its rows."""
+    filled = np.flatnonzero(np.diff(A.indptr))
+    starts = A.indptr[filled]
+    spans = (
+        np.maximum.reduceat(A.indices, starts) - np.minimum.reduceat(A.indices, starts)
+        if len(starts)
+        else [0]
+    )
+    return float(layout.max(np.median(spans))) / 2
+
+
 def _suits_multigrid(A: Matrix, layout: Layout) -> bool:
     """Whether every row has a negative diagonal of some weight, as a diffusion operator has."""
     return not layout.any((-8 * diagonal_of(A, layout) < row_sizes(A)).any())
@@ -59,8 +71,10 @@ def plan_solves(A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str,
         separator = n / max(grid.shape)
     elif n <= _ALWAYS_DIRECT:
         separator = math.sqrt(n)
+    elif solver == "iterative" or not sequential:
+        separator = min(_bandwidth_as_ordered(A, layout), n ** (2 / 3))
     else:
-        separator = on_root(layout.comm, _typical_bandwidth, layout.gather(A)) if sequential else n ** (2 / 3)
+        separator = on_root(layout.comm, _typical_bandwidth, layout.gather(A))
     entries = 3 * nonzeros + 8 * n * math.log2(separator + 2) + 10 * separator**2
     if solver != "auto":
         direct = solver == "direct"

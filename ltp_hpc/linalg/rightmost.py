@@ -173,8 +173,10 @@ def rightmost_eigenvalues(pencil: SparsePencil, count: int) -> Array:
         search.line = float(search.values[count - 1].real)
         if search.negative:
             # A Krylov space sees one copy of a repeated eigenvalue, so look again without those found.
+            edge = search.line + 1e-9 * abs(search.line)
+            known = np.count_nonzero(search.values.real > edge)
             search.add(origin, 1)
-            if search.values[count - 1].real <= search.line + 1e-9 * abs(search.line):
+            if np.count_nonzero(search.values.real > edge) == known:
                 break
         elif (target := probe.suspect()) is not None:
             search.add(target, 1)

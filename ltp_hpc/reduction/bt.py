@@ -23,8 +23,8 @@ def is_stable(Q: Array) -> bool:
 class Balancing:
     """The balanced coordinates of a small system. States that add under `noise` to its norm do not count."""
 
-    def __init__(self, reference: Reference, noise: float = 0.0) -> None:
-        self.reference = reference
+    def __init__(self, reference: Reference) -> None:
+        self.reference, self.noise = reference, 0.0
         system, schur = reference.system, reference.schur
         B, Ct = narrowed(system.B.lift()), narrowed(system.C.T.lift())
         reachable, observable = schur.factor(B), schur.transposed.factor(Ct)
@@ -36,7 +36,10 @@ class Balancing:
         # The squared norm is the sum of these squared rows, so their tail estimates a truncation's error.
         self._shares = np.sqrt(values[:count, None]) * (self._W.T @ B)
         self.norm = float(np.linalg.norm(self._shares))
-        self.rank = count and self.order_for(max(noise, 1e-13 * self.norm))
+
+    @property
+    def rank(self) -> int:
+        return len(self._shares) and self.order_for(max(self.noise, 1e-13 * self.norm))
 
     def order_for(self, error: float) -> int:
         """About the order at which the lifted error falls to `error`."""

@@ -242,10 +242,10 @@ def interpolation_bases(pencil: Pencil, Q: Array, driven: Array, sensed: Array) 
 
 def irka_on_surrogate(balancing: Balancing, order: int, most: int = MOST_ITERATIONS) -> Outcome:
     start, reference = balancing.truncation(order), balancing.reference
-    if order >= balancing.rank or not start.B.coefficients.any():
+    before = reference.lifted_distance(Reference(start))
+    if before <= 1e-12 * balancing.norm or not start.B.coefficients.any():
         return Outcome(start)
     sides = DenseSide(reference.system.B), DenseSide(reference.system.C.T)
-    before = reference.lifted_distance(Reference(start))
     noise = float(
         np.clip(1e-3 * before / balancing.norm, 1e-14, 1e-11)
     )  # no need to settle far below the error

@@ -127,7 +127,7 @@ class Reducer(Resource):
         self.surrogate.refine()
         # A cheap method shows how fine the surrogate must be before a dear one relies on it.
         if method == "optimal" or self._full_order:
-            self._settled("bt", order)
+            self._settled("bt" if self._full_order else "irka", order)
         outcome, figures = self._settled(method, order)
         if outcome.model.n < order and figures.error is not None:
             warn(
@@ -141,14 +141,27 @@ class Reducer(Resource):
         """A model, and figures for it that a finer surrogate would not change."""
         outcome = self._build(method, order)
         figures = self._measure(outcome.model)
-        while self._sharpen(figures):
+        while True:
+            short = method != "pod" and outcome.model.n < order
+            misled = self.surrogate.uncertainty > 0.1 * (figures.error or 0.0)
+            if not (self._sharpen(figures) or (short and self._deepen(method))):
+                return outcome, figures
             coarse, figures = figures.error or 0.0, self._measure(outcome.model)
-            if method != "pod" and (
-                outcome.model.n < order or abs((figures.error or 0.0) - coarse) > 0.01 * coarse
-            ):
+            if method != "pod" and (short or misled or abs((figures.error or 0.0) - coarse) > 0.01 * coarse):
                 outcome = self._build(method, order)
                 figures = self._measure(outcome.model)
-        return outcome, figures
+
+    def _deepen(self, method: str) -> bool:
+        """Refine a surrogate that has run out of states; return whether it changed."""
+        surrogate, bench = self.surrogate, self._bench
+        changed = surrogate.refine(1e-2 * surrogate.accuracy)
+        if (
+            method != "optimal"
+            and surrogate.has_separate_lift
+            and bench.lift_accuracy > surrogate.finest_lift
+        ):
+            bench.lift_accuracy, changed = 1e-2 * bench.lift_accuracy, True
+        return changed
 
     def to_tolerance(self, method: str, tolerance: float, bases: bool = False) -> Result:
         surrogate = self.surrogate
@@ -162,7 +175,7 @@ class Reducer(Resource):
                 0.4 * ERROR_ACCURACY * tolerance * norm / surrogate.uncertainty * surrogate.accuracy
             )
         if method != "optimal":
-            self._bench.lift_accuracy = min(self._bench.lift_accuracy, 0.02 * tolerance)
+            self._bench.lift_accuracy = min(self._bench.lift_accuracy, 0.02 * tolerance * surrogate.share)
         # The margin is for the uncertainty, so that the true error too is within the tolerance.
         allowed = tolerance * norm * (1 - 1e-3) - surrogate.uncertainty
         tried: dict[int, tuple[float, Outcome]] = {}
@@ -188,7 +201,8 @@ class Reducer(Resource):
             order > 2 and order - 2 not in tried and tried[order - 1][0] < 1.3 * allowed and passes(order - 2)
         ):
             order -= 2
-            order -= order > 1 and passes(order - 1)
+            while order > 1 and passes(order - 1):
+                order -= 1
         outcome = self._on_root("reduction", self._bench.leanest, method, tried[order][1], allowed)
         figures = self._measure(outcome.model)
         while self._sharpen(figures):

@@ -40,10 +40,8 @@ class Workbench:
         lift = self.surrogate.lift(self.lift_accuracy)
         if self._balancing is None or self._balancing[0] is not lift:
             self._irka.clear()
-            self._balancing = (
-                lift,
-                Balancing(lift.truncated(self.harmonics), self.surrogate.noise),
-            )
+            self._balancing = lift, Balancing(lift.truncated(self.harmonics))
+        self._balancing[1].noise = self.surrogate.noise
         return self._balancing[1]
 
     def optimiser(self) -> Optimiser:
@@ -65,7 +63,7 @@ class Workbench:
             rough = balancing.truncation(order)
             if self.surrogate.kernel().distance(Reference(rough)) > 10 * good_enough:
                 return self.optimiser()(order, Outcome(rough), good_enough)
-        if order not in self._irka:
+        if order not in self._irka or self._irka[order].model.n < order:  # the rank may have grown
             self._irka[order] = irka_on_surrogate(balancing, order)
         outcome = self._irka[order]
         return outcome if method == "irka" else self.optimiser()(order, outcome, good_enough, allowed)

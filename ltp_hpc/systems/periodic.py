@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array
 
 
@@ -126,6 +127,10 @@ class PeriodicMatrix:
         if not (self.harmonics and self.period and period):
             return PeriodicMatrix(self.coefficients, period)
         factor = round(period / self.period)
+        if abs(factor * self.period / period - 1) > 1e-8:
+            raise InputError(
+                f"a matrix of period {self.period:g} cannot be part of a model of period {period:g}"
+            )
         coefficients = np.zeros((factor * self.harmonics + 1, *self.shape), complex)
         coefficients[::factor] = self.coefficients
         return PeriodicMatrix(coefficients, period)

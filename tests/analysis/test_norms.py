@@ -166,3 +166,12 @@ def test_a_doubled_period_still_gives_the_right_distance():
 def test_a_periodic_matrix_that_is_unstable_is_refused_with_its_exponent():
     with pytest.raises(ltp.UnstableError, match=r"Floquet exponent \+2"):
         ltp.h2_norm(small_systems.vinograd())
+
+
+def test_a_norm_far_below_the_lifted_one():
+    # Source and sensor circle half a turn apart on a ring that forgets quickly: only in the lift do they meet.
+    n, angles = 24, 2 * np.pi * np.arange(24) / 24
+    A = sp.diags([1.0, 1.0, -2.5, 1.0, 1.0], [1 - n, -1, 0, 1, n - 1], (n, n)) * 200
+    bump = np.cos((angles[:, None] - 2 * np.pi * np.arange(17) / 17) / 2) ** 16
+    system = ltp.LTPSystem(A, ltp.Samples(bump), ltp.Samples(np.roll(bump, n // 2, axis=0)), period=1.0)
+    assert ltp.h2_norm(system, solver="direct") == pytest.approx(independent.norm(system), rel=1e-6)

@@ -207,3 +207,23 @@ def test_options_with_one_dash_go_to_petsc():
     ours, theirs = split_petsc_options(line.split())
     assert theirs == ["-log_view", "-ltp_iterative_ksp_rtol", "-1e-3", "-ksp_view"]
     assert (parse(ours).model, parse(ours).period, parse(ours).order) == ("heat2d", -1, 2)
+
+
+@serial
+def test_options_reach_whichever_model_they_are_for(run):
+    run("export", *HEAT, "--period", 3, "--output", "full.npz")
+    assert run("norm", "full.npz", "--minus", *HEAT, "--period", 3)["h2_norm"] < 1e-12
+    np.savez("still.npz", A=[[-1.0]], B=[[1.0]], C=[[1.0]])
+    np.savez("moving.npz", A=[[-1.0]], B=[[1.0]], B_cos1=[[2.0]], C=[[1.0]])
+    assert run("norm", "moving.npz", "--period", 3, "--minus", "moving.npz")["h2_norm"] < 1e-12
+    run("export", "moving.npz", "--period", 2 * np.pi, "--output", "timed.npz")
+    report = run("response", "still.npz", "--compare", "timed.npz", "--frequencies", 0)
+    assert report["largest_difference"] == pytest.approx(np.sqrt(0.5))
+
+
+@serial
+def test_an_undamped_system_is_not_stable(run):
+    np.savez(
+        "mathieu.npz", A=[[0, 1], [-2.0, 0]], A_cos1=[[0, 0], [0.1, 0]], B=[[0], [1]], C=[[1, 0]], period=1.0
+    )
+    assert not run("floquet", "mathieu.npz")["stable"] and not run("spectrum", "mathieu.npz")["stable"]

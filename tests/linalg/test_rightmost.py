@@ -75,3 +75,10 @@ def test_an_unstable_pencil_is_refused_with_its_eigenvalue(comm, A, culprit):
 def test_a_pole_very_near_the_axis_is_stable(comm, velocity):
     with pencil_of(sp.block_diag([line(100, velocity), [[-1e-8]]]), comm) as pencil:
         assert check_stability(pencil).slowest == pytest.approx(1e-8, rel=0.1)
+
+
+def test_every_copy_is_found_when_the_last_wanted_is_repeated_too(comm):
+    with pencil_of(sp.kron(sp.identity(6), line(40)), comm) as pencil:
+        assert_same_spectrum(
+            rightmost_eigenvalues(pencil, 7), np.repeat(la.eigvalsh(line(40).toarray()), 6) + 0j
+        )

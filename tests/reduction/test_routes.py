@@ -105,3 +105,11 @@ def test_a_periodic_state_matrix_reduces_without_a_floquet_transform():
     assert result.report.h2_error == pytest.approx(
         independent.distance(ltp.floquet(system)[0], result.model), rel=5e-3
     )
+
+
+def test_the_order_is_kept_when_truncation_makes_most_of_the_error():
+    system = ltp.models.heat2d(grid=12, samples=9)
+    sparse, dense = (
+        ltp.reduce(system, 13, method="bt", harmonics=1, solver=s).report for s in ("direct", "auto")
+    )
+    assert sparse.order == dense.order == 13 and sparse.h2_error == pytest.approx(dense.h2_error, rel=1e-4)

@@ -1,0 +1,60 @@
+"""The manual's own code and commands, as a reader would copy them."""
+
+import json
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ltp_hpc.cli.arguments import parse, split_petsc_options
+from ltp_hpc.cli.main import main
+
+pytestmark = pytest.mark.serial
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+    found = (re.match(r"(?:mpiexec -n \d+ )?(?:\.venv/bin/)?ltp-hpc ([a-z].*)", line) for line in lines)
+    return [shlex.split(match[1], comments=True) for match in found if match]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_command_parses_and_every_link_leads_somewhere(page):
+    for words in commands(page):
+        assert parse(split_petsc_options(words)[0]).command == words[0]
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_tutorial(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    page, reports = ROOT / "docs" / "tutorial.md", {}
+    exec(blocks(page, "python")[0], {})
+    for words in commands(page):
+        assert main([*words, "--report", "report.json"]) == 0
+        reports[words[0]] = json.loads(Path("report.json").read_text())
+    np.testing.assert_allclose(
+        np.array(reports["spectrum"]["exponents"])[:, 0], -(np.pi**2) * np.array([1, 4, 9]), rtol=1e-5
+    )
+    assert reports["reduce"]["relative_error"] <= 1e-3
+    assert reports["norm"]["h2_norm"] == pytest.approx(reports["reduce"]["h2_error"], rel=3e-3)
+    assert reports["simulate"]["largest_difference"] < 1e-2 * reports["simulate"]["largest_output"]
+
+
+def test_the_python_example(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    exec(blocks(ROOT / "docs" / "python.md", "python")[0], {})
+    reported, measured = map(float, capsys.readouterr().out.split())
+    assert reported == pytest.approx(measured, rel=1e-3) and (folder / "reduced.mat").exists()
