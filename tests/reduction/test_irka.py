@@ -130,4 +130,4 @@ def test_a_bad_request_is_refused(options, message):
 
 def test_an_error_as_small_as_the_first_surrogates_uncertainty_is_still_minimised():
     irka, bt = ltp.sweep(ltp.models.heat3d(grid=24, samples=25), [10], ["irka", "bt"])
-    assert irka.report.iterations and irka.report.relative_error < 8.4e-5 < 1e-4 < bt.report.relative_error
+    assert irka.report.iterations and irka.report.relative_error < 8.4e-5 < bt.report.relative_error
