@@ -42,10 +42,10 @@ def job(grid: int, samples: int = 25) -> list[Any]:
 def run_study(study: str, arguments: argparse.Namespace) -> Runs:
     launcher, counts, grid = arguments.launcher, arguments.ranks, arguments.grid
     if study == "strong":
-        plan = [(f"{ranks} ranks", job(grid), ranks) for ranks in counts]
+        plan = [(f"P = {ranks}", job(grid), ranks) for ranks in counts]
     elif study == "weak":
         plan = [
-            (f"{ranks} ranks", job(round(arguments.weak_grid * ranks ** (1 / 3))), ranks) for ranks in counts
+            (f"P = {ranks}", job(round(arguments.weak_grid * ranks ** (1 / 3))), ranks) for ranks in counts
         ]
     elif study == "size":
         plan = [(f"grid {size}", job(size), counts[-1]) for size in arguments.sizes]
@@ -54,7 +54,7 @@ def run_study(study: str, arguments: argparse.Namespace) -> Runs:
     else:
         words = [*job(grid), "-log_view"]
         return [
-            (f"{ranks} ranks", harness.run(words, ranks, launcher, ("-c", _COUNTING))) for ranks in counts
+            (f"P = {ranks}", harness.run(words, ranks, launcher, ("-c", _COUNTING))) for ranks in counts
         ]
     return [(label, harness.run(words, ranks, launcher)) for label, words, ranks in plan]
 

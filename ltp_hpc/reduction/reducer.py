@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ltp_hpc.analysis.full_order import Store
 from ltp_hpc.analysis.norms import ERROR_ACCURACY, finest_for_errors, note_feedthrough
-from ltp_hpc.analysis.surrogate import Surrogate
+from ltp_hpc.analysis.surrogate import NORM_ACCURACY, Surrogate
 from ltp_hpc.errors import InputError, NumericalError, UnstableError, suggestion
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Resource
@@ -128,6 +128,8 @@ class Reducer(Resource):
         # A cheap method shows how fine the surrogate must be before a dear one relies on it.
         if method == "optimal" or self._full_order:
             self._settled("bt" if self._full_order else "irka", order)
+        if method == "optimal" and self.surrogate.has_separate_lift:
+            self.surrogate.refine(NORM_ACCURACY)  # its error will be far below IRKA's, and the solves are done
         outcome, figures = self._settled(method, order)
         if outcome.model.n < order and figures.error is not None:
             warn(
