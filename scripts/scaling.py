@@ -27,7 +27,8 @@ def counting(name):
         return getattr(MPI.Intracomm, name)(self, *args, **options)
     return method
 names = ("Allreduce", "allreduce", "allgather", "bcast", "gather", "scatter", "alltoall")
-world = type("Counting", (MPI.Intracomm,), {name: counting(name) for name in names})(MPI.COMM_WORLD)
+methods = {name: counting(name) for name in names} | {"__module__": "mpi4py.MPI"}  # petsc4py looks at this
+world = type("Counting", (MPI.Intracomm,), methods)(MPI.COMM_WORLD)
 status = cli.run_words(sys.argv[1:], world)
 if world.rank == 0:
     print("Python collectives:", calls.total())
