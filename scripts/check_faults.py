@@ -61,6 +61,7 @@ def main() -> None:
         f"Solves left, of {whole['solver']['solves']}",
         "Change in the error",
     ]
+    harness.publish(arguments.output, "faults", harness.table(heads, rows), {"kills": rows})
     line = harness.command([], 2, entry=("-c", _MANY))
     sizes = subprocess.run(
         line, env=harness.environment(2), capture_output=True, text=True, check=True

@@ -54,9 +54,7 @@ def run_study(study: str, arguments: argparse.Namespace) -> Runs:
         plan = [(f"{samples} samples", job(grid, samples), counts[-1]) for samples in (101, 1001)]
     else:
         words = [*job(grid), "-log_view"]
-        return [
-            (f"P = {ranks}", harness.run(words, ranks, launcher, ("-c", _COUNTING))) for ranks in counts
-        ]
+        return [(f"P = {ranks}", harness.run(words, ranks, launcher, ("-c", _COUNTING))) for ranks in counts]
     return [(label, harness.run(words, ranks, launcher)) for label, words, ranks in plan]
 
 

@@ -129,7 +129,9 @@ class Reducer(Resource):
         if method == "optimal" or self._full_order:
             self._settled("bt" if self._full_order else "irka", order)
         if method == "optimal" and self.surrogate.has_separate_lift:
-            self.surrogate.refine(NORM_ACCURACY)  # its error will be far below IRKA's, and the solves are done
+            self.surrogate.refine(
+                NORM_ACCURACY
+            )  # its error will be far below IRKA's, and the solves are done
         outcome, figures = self._settled(method, order)
         if outcome.model.n < order and figures.error is not None:
             warn(
