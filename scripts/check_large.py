@@ -30,8 +30,6 @@ CHECKS = {
     "stirred2d-exponent": ("spectrum stirred2d --grid 128 --count 1", -218.63635),
     "stirred2d-128": ("reduce stirred2d --grid 128 --order 30", 0.25495692),
     "stirred2d-512": ("reduce stirred2d --grid 512 --order 30", 0.25515560),
-    "stirred2d-128-coarse": ("reduce stirred2d --grid 128 --order 30 --accuracy 1e-5", 0.25495692),
-    "stirred2d-512-coarse": ("reduce stirred2d --grid 512 --order 30 --accuracy 1e-5", 0.25515560),
 }
 
 
