@@ -127,7 +127,7 @@ def rlc_line(rng: Random) -> Model:
     """A lossy ladder in henries and farads, with a resistor at each end. Currents and voltages alternate."""
     sections = parts.size(rng, 800) // 2
     n, impedance, L = 2 * sections, decades(rng, 20, 400), decades(rng, 1e-10, 1e-3)
-    loss = decades(rng, 0.3, 10) / sections
+    loss = decades(rng, max(0.3, sections / 100), 10) / sections  # the reference must resolve every peak
     drain = np.tile([loss * impedance, decades(rng, 1e-3, 1) * loss / impedance], sections)
     drain[[0, -1]] += decades(rng, 0.1, 10) * impedance, decades(rng, 0.1, 10) / impedance
     A = sp.diags([np.ones(n - 1), -drain, -np.ones(n - 1)], [-1, 0, 1], format="csr")

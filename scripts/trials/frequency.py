@@ -1,149 +1,164 @@
 """Norms and errors by quadrature over frequency, for a constant A with at most one periodic port.
 
-Every solve is refined against the matrices as given, with residuals in extended precision, so penalties, bad scaling
-and non-normality cost nothing, or show in the accuracy. Errors are subtracted before they are squared.
+An input exp(iνt) gives the output y(t) exp(iνt) with a periodic y, and ‖G‖² is (1/π) ∫ mean |y|² dν over ν > 0. The
+full model's y is held as piecewise polynomials, so the error, which subtracts before it squares, needs no more solves.
+The variable is u, with ν = unit · sinh u, in which every decade is equally long.
 """
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
+import heapq
+import itertools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.linalg as la
-import scipy.sparse as sp
-from scipy.integrate import quad_vec
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from numpy.polynomial import legendre
 
-from trials.model import UNKNOWN, Figure, Model, Variables, dense, is_periodic, series, stride_of
+from trials.model import EPS, UNKNOWN, Figure, Model, Variables, dense, is_periodic, period, series, stride_of
+from trials.resolvent import Resolvent
 
-Solve = Callable[[np.ndarray], np.ndarray]
+_DEGREE = 32
+_NODES, _WEIGHTS = legendre.leggauss(_DEGREE)
+_TO_SERIES = la.inv(legendre.legvander(_NODES, _DEGREE - 1))
 _FLOOR = 1e-11  # of the norm: the rounding of nodes, ports and sums
 
 
-class Resolvent:
-    """Solves (sE − A) x = b."""
+class _Panel(NamedTuple):
+    low: float
+    high: float
+    square: float  # its part of the integral
+    doubt: float
+    data: tuple = ()
 
-    def __init__(self, A: sp.spmatrix, E: sp.spmatrix | None, axes: tuple | None = None) -> None:
-        A = sp.csr_matrix(A)
-        E = sp.identity(A.shape[0], format="csr") if E is None else sp.csr_matrix(E)
-        self.A, self.E = A.astype(np.clongdouble), E.astype(np.clongdouble)
-        self.sizes = [dense(abs(X).max(axis=1)).ravel() for X in (A, E)]
-        self.schur = axes and [la.schur(axis, output="complex") for axis in axes]
-        pattern = abs(A) + abs(E)
-        self.order = reverse_cuthill_mckee(sp.csr_matrix(pattern + pattern.T), symmetric_mode=True)
-        parts = [X[self.order][:, self.order].tocoo() for X in (A, E)]
-        self.width = w = max(int(abs(X.row - X.col).max()) for X in parts)
-        self.bands = np.zeros((2, 3 * w + 1, A.shape[0]))
-        for band, X in zip(self.bands, parts, strict=True):
-            band[2 * w + X.row - X.col, X.col] = X.data
-        self.rows = self.order[
-            np.clip(np.arange(-2 * w, w + 1)[:, None] + np.arange(A.shape[0]), 0, A.shape[0] - 1)
+
+def _refined(
+    make: Callable[..., _Panel], spans: Iterable[tuple], goal: Callable[[float], float], splits: int
+) -> list[_Panel]:
+    """Halves the most doubtful panel until the doubts add up to goal(integral). A span is (low, high, ...)."""
+    count = itertools.count()
+
+    def entry(*span: float) -> tuple:
+        panel = make(*span)
+        return -panel.doubt, next(count), span, panel
+
+    heap = sorted(entry(*span) for span in spans)
+    for _ in range(splits):
+        if sum(item[3].doubt for item in heap) <= goal(sum(item[3].square for item in heap)):
+            break
+        low, high, *rest = heapq.heappop(heap)[2]
+        for half in ((low, (low + high) / 2), ((low + high) / 2, high)):
+            heapq.heappush(heap, entry(*half, *rest))
+    return sorted((item[3] for item in heap), key=lambda panel: panel.low)
+
+
+def _spans(low: float, high: float, step: float = 3.0) -> list[tuple[float, float]]:
+    return list(itertools.pairwise(np.linspace(low, high, 1 + int(np.ceil((high - low) / step)))))
+
+
+def _ports(variables: Variables, dual: bool, stride: int) -> list[np.ndarray]:
+    """The harmonics of B and C, from the lowest negative one. The dual model runs backwards in time."""
+    B, C = (series(variables, name, stride) for name in "BC")
+    pair = [X.conj().transpose(0, 2, 1) for X in (C, B)] if dual else [B, C]
+    return [np.concatenate([X[:0:-1].conj(), X]) for X in pair]
+
+
+def _sampled(terms: np.ndarray, K: int) -> np.ndarray:
+    """Two-sided harmonics, along the first axis, at K times."""
+    padded = np.zeros((K, *terms.shape[1:]), complex)
+    padded[np.arange(len(terms)) - len(terms) // 2] = terms
+    return scipy.fft.ifft(padded, axis=0, norm="forward")
+
+
+class _Response:
+    """The harmonics of the full model's y, for every frequency."""
+
+    def __init__(self, model: Model, dual: bool, stride: int) -> None:
+        A, E, axes = model.variables["A"], model.variables.get("E"), model.axes
+        if dual:
+            A, E, axes = A.T, None if E is None else E.T, axes and tuple(X.T for X in axes)
+        self.resolvent, self.unit = Resolvent(A, E, axes), abs(model.exponent.value)
+        B, C = _ports(model.variables, dual, stride)
+        self.B, self.C, self.shape = B[0].real, C.reshape(-1, C.shape[2]), (*C.shape[:2], B.shape[2])
+        self.enough = 1e-14 * la.norm(self.resolvent.seen(1j * self.unit, self.B, self.C)[0])
+        self.fastest = 10 * np.max(np.divide(*self.resolvent.sizes))
+        # Beyond the fastest pole the density falls as exp(−u) or faster, so 60 more leave nothing.
+        top = np.arcsinh(self.fastest / self.unit)
+        spans = _spans(0, top) + _spans(top, top + 60, 20)
+        self.panels = _refined(self._panel, spans, lambda square: 1e-20 * square, 250)
+        self.edges = np.array([panel.low for panel in self.panels] + [top + 60])
+        self.terms = np.array([panel.data[0] for panel in self.panels])
+        square, doubt, noise = np.sum([(p.square, p.doubt, p.data[1]) for p in self.panels], axis=0)
+        self.norm = Figure(float(square**0.5), float(3 * doubt**0.5 + 5 * noise**0.5 + _FLOOR * square**0.5))
+
+    def _panel(self, low: float, high: float) -> _Panel:
+        u, half = low + (high - low) * (_NODES + 1) / 2, (high - low) / 2
+        solved = [
+            self.resolvent.seen(1j * self.unit * np.sinh(one), self.B, self.C, self.enough / np.cosh(one))
+            for one in u
         ]
+        root = np.sqrt(self.unit * np.cosh(u) / np.pi)
+        values = root[:, None] * np.array([y.ravel() for y, _ in solved])
+        noise = half * _WEIGHTS @ (root * [change for _, change in solved]) ** 2
+        terms, square = _TO_SERIES @ values, half * _WEIGHTS @ np.sum(abs(values) ** 2, axis=1)
+        # What the polynomial misses, squared. Halving cannot cure the part that is noise.
+        missed = half * la.norm(terms[-4:]) ** 2 / _DEGREE
+        doubt, noise = (missed, noise) if missed > noise else (0.0, noise + missed)
+        return _Panel(low, high, square, doubt, (terms, noise))
 
-    def _banded(self, s: complex) -> Solve:
-        weights, w = 1 / (self.sizes[0] + abs(s) * self.sizes[1]), self.width  # so that the pivots are fair
-        lu, pivots, _ = lapack.zgbtrf((s * self.bands[1] - self.bands[0]) * weights[self.rows], w, w)
-
-        def solve(b: np.ndarray) -> np.ndarray:
-            x = np.empty(b.shape, complex)
-            x[self.order] = lapack.zgbtrs(lu, w, w, (weights[:, None] * b)[self.order], pivots)[0]
-            return x
-
-        return solve
-
-    def _separable(self, s: complex) -> Solve:
-        (S, U), (T, V) = self.schur
-        shifted = S - s * np.eye(len(S))
-
-        def column(b: np.ndarray) -> np.ndarray:
-            # The axes are real, so the transpose of the second is V T* V*.
-            X, scale, _ = lapack.ztrsyl(shifted, T, -U.conj().T @ b.reshape(len(S), -1) @ V, tranb="C")
-            return (U @ X @ V.conj().T).ravel() / scale
-
-        return lambda b: np.column_stack([column(one) for one in b.T])
-
-    def seen(self, s: complex, B: np.ndarray, C: np.ndarray, enough: float = 0.0) -> tuple[np.ndarray, float]:
-        """C (sE − A)⁻¹ B, and the size of its last correction."""
-        solve = self._separable(s) if self.schur else self._banded(s)
-        first = solve(B.astype(complex))
-        x, y = first.astype(np.clongdouble), C @ first
-        for _ in range(4):
-            step = solve((B + self.A @ x - s * (self.E @ x)).astype(complex))
-            x, change = x + step, C @ step
-            y, noise = y + change, float(np.linalg.norm(change))
-            if noise <= max(1e-12 * np.linalg.norm(y), enough):
-                break
-        return y, noise
+    def __call__(self, frequencies: np.ndarray) -> np.ndarray:
+        """With the axes harmonic, frequency, output, input."""
+        u = np.arcsinh(frequencies / self.unit)
+        index = np.clip(np.searchsorted(self.edges, u) - 1, 0, len(self.terms) - 1)
+        x = 2 * (u - self.edges[index]) / np.diff(self.edges)[index] - 1
+        values = np.einsum("fd,fdk->fk", legendre.legvander(np.minimum(x, 1), _DEGREE - 1), self.terms[index])
+        values /= np.sqrt(self.unit * np.cosh(u) / np.pi)[:, None]
+        return values.reshape(-1, *self.shape).swapaxes(0, 1)
 
 
-def _lift(terms: np.ndarray, harmonics: int) -> np.ndarray:
-    """The rows X_0, √2 Re X_1, √2 Im X_1, ..., padded with zeros."""
-    rows = np.zeros((2 * harmonics + 1, *terms.shape[1:]))
-    rows[0], end = terms[0].real, 2 * len(terms) - 1
-    rows[1:end:2], rows[2:end:2] = np.sqrt(2) * terms[1:].real, np.sqrt(2) * terms[1:].imag
-    return rows.reshape(-1, terms.shape[2])
+def _error(full: _Response, reduced: Variables, dual: bool, omega: float) -> Figure:
+    """Both reduced ports may vary. Harmonic −m of the input port then repeats the poles about ν = mω."""
+    A, (scales, _) = la.matrix_balance(dense(reduced["A"].T if dual else reduced["A"]), False, separate=True)
+    S, U = la.schur(A, output="complex")
+    B, C = _ports(reduced, dual, 1)
+    K = scipy.fft.next_fast_len(max(len(B) + len(C) - 1, full.shape[0]))
+    B, C, last = U.conj().T @ (B / scales[:, None]), _sampled(C * scales @ U, K), len(B) // 2
+    unit = min(full.unit, -S.diagonal().real.max())
+    lasting = 2 * la.norm(la.solve_continuous_lyapunov(A, -np.eye(len(A))), 2)
+    slack = full.norm.accuracy + 10 * EPS * la.norm(A, 2) * lasting * full.norm.value  # from the Schur form
 
+    def panel(low: float, high: float, m: int) -> _Panel:
+        # Frequencies count from mω, since a peak can be narrower than the rounding error of mω.
+        u, half = low + (high - low) * (_NODES + 1) / 2, (high - low) / 2
+        offset = unit * np.sinh(u)
+        s = 1j * (omega * (m + np.arange(-last, last + 1))[:, None, None] + offset[:, None])
+        x = np.empty((len(S), len(B), _DEGREE, B.shape[2]), complex)
+        for i in reversed(range(len(S))):
+            x[i] = (B[:, None, i] + np.tensordot(S[i, i + 1 :], x[i + 1 :], 1)) / (s - S[i, i])
+        y = C @ _sampled(x.swapaxes(0, 1), K).reshape(K, len(S), -1)
+        gap = y.reshape(K, -1, *x.shape[2:]).swapaxes(1, 2) - _sampled(full(m * omega + offset), K)
+        density = np.sum(abs(gap) ** 2, axis=(0, 2, 3)) * unit * np.cosh(u) / (np.pi * K)
+        return _Panel(low, high, half * _WEIGHTS @ density, half * abs(_TO_SERIES[-4:] @ density).sum())
 
-def _ports(variables: Variables, dual: bool, stride: int) -> tuple[np.ndarray, np.ndarray]:
-    """The constant port as columns, and the lift of the other as rows."""
-    B, C = series(variables, "B", stride), series(variables, "C", stride)
-    constant, other = (C[0].T, B.transpose(0, 2, 1)) if dual else (B[0], C)
-    return constant.real, _lift(other, len(other) - 1)
-
-
-def _integral(density: Callable[[float], float], unit: float, edges: list[float], **goal: float) -> Figure:
-    """(1/π) ∫ density dν over ν = unit · sinh u, which makes every decade equally long."""
-
-    def integrand(u: float) -> float:
-        return density(unit * np.sinh(u)) * unit * np.cosh(u) / np.pi
-
-    value, error = quad_vec(integrand, 0, edges[-1], points=edges[:-1], quadrature="gk21", **goal)
-    return Figure(float(value), 3 * float(error))
+    reach = np.arcsinh(omega / 2 / unit)
+    top = np.arcsinh(max(full.fastest, 10 * la.norm(A, 2), 10 * last * omega) / unit)
+    spans = [(*span, last) for span in _spans(top, top + 60, 20)]
+    for m in range(last + 1):
+        spans += [(*span, m) for span in _spans(-reach if m else 0, reach if m < last else top)]
+    affordable = int(3e8 / (_DEGREE * len(S) * (20 * K + len(B) * len(S))))  # panels in several seconds
+    if len(spans) > 3 * affordable:
+        return UNKNOWN
+    splits = min(max(affordable, 100), 1500)
+    panels = _refined(panel, spans, lambda square: max(1e-8 * square, slack * square**0.5), splits)
+    square, doubt = np.sum([(one.square, one.doubt) for one in panels], axis=0)
+    return Figure(square, doubt).root().widened(slack)
 
 
 def measure(model: Model, reduced: Variables | None) -> tuple[Figure, Figure]:
     """The norm, and the distance to the reduced model."""
-    full, dual = model.variables, is_periodic(model.variables, "B")
-    turn = (lambda X: X.T) if dual else (lambda X: X)
-    axes = model.axes and tuple(map(turn, model.axes))
-    resolvent = Resolvent(turn(full["A"]), turn(full["E"]) if "E" in full else None, axes)
-    B, C = _ports(full, dual, stride_of(full, reduced) if reduced else 1)
-    C, unit = C.astype(complex), abs(model.exponent.value)
-    enough = 1e-14 * np.linalg.norm(resolvent.seen(1j * unit, B, C)[0]) * unit
-
-    @functools.cache
-    def response(frequency: float) -> tuple[np.ndarray, float]:
-        return resolvent.seen(1j * frequency, B, C, enough / (unit + frequency))
-
-    # Beyond the fastest pole the density falls as exp(−u) or faster, so 40 more leave nothing.
-    top = np.arcsinh(10 * np.max(resolvent.sizes[0] / resolvent.sizes[1]) / unit)
-    edges = [*np.arange(2, top, 2), *(top + np.array([1, 4, 10, 20, 40]))]
-    square = _integral(
-        lambda f: np.linalg.norm(response(f)[0]) ** 2, unit, edges, epsabs=0, epsrel=1e-11, limit=1500
-    )
-    noise = _integral(lambda f: response(f)[1] ** 2, unit, edges, epsabs=np.inf, limit=1).value ** 0.5
-    slack = 10 * noise + _FLOOR * square.root().value
-    norm = square.root().widened(slack)
-    if reduced is None or is_periodic(reduced, "C" if dual else "B"):
-        return norm, UNKNOWN
-
-    Ar, (Br, Cr) = turn(dense(reduced["A"])), _ports(reduced, dual, 1)
-    small, Cr = Resolvent(Ar, None), Cr.astype(complex)
-
-    @functools.cache
-    def gap(frequency: float) -> tuple[float, float]:
-        y, (z, noise) = response(frequency)[0], small.seen(1j * frequency, Br, Cr)
-        difference = np.zeros((max(len(y), len(z)), y.shape[1]), complex)
-        difference[: len(y)] = y
-        difference[: len(z)] -= z
-        return np.linalg.norm(difference) ** 2, noise**2
-
-    poles = la.eigvals(Ar)
-    sharp = poles[poles.imag > 100 * abs(poles.real)]  # peaks that the nodes could step over
-    marks = np.arcsinh(np.ravel(sharp.imag + np.outer([-30, -3, 3, 30], sharp.real)) / unit)
-    edges = sorted([*edges, *marks])
-    square = _integral(lambda f: gap(f)[0], unit, edges, epsabs=(10 * slack) ** 2, epsrel=1e-7, limit=800)
-    noise = _integral(lambda f: gap(f)[1], unit, edges, epsabs=np.inf, limit=1).value ** 0.5
-    return norm, square.root().widened(slack + 10 * noise)
+    dual, stride = is_periodic(model.variables, "B"), stride_of(model.variables, reduced) if reduced else 1
+    full = _Response(model, dual, stride)
+    omega = 2 * np.pi / (stride * period(model.variables))
+    return full.norm, _error(full, reduced, dual, omega) if reduced else UNKNOWN

@@ -115,9 +115,19 @@ def _settled(at: Callable[[int], Figure], sizes: Iterator[int], goal: Callable[[
     return best
 
 
+def _evened(terms: np.ndarray) -> np.ndarray:
+    """The similarity that makes a tridiagonal mean nearly symmetric. Without it, advection ruins the multipliers."""
+    mean = terms[0].real
+    below, above = np.diag(mean, -1), np.diag(mean, 1)
+    if np.triu(mean, 2).any() or np.tril(mean, -2).any() or not np.all(below * above > 0):
+        return terms
+    scales = 2 ** np.round(np.cumsum([0, *np.log2(below / above) / 2]))
+    return terms * scales / scales[:, None]
+
+
 def exponent(variables: Variables) -> Figure:
     """The largest real part of a Floquet exponent."""
-    terms, T = _explicit(variables)[0], period(variables)
+    terms, T = _evened(_explicit(variables)[0]), period(variables)
 
     def at(K: int) -> Figure:
         A = _shaken(_sampled(terms, K))

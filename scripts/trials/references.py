@@ -9,7 +9,8 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from trials import frequency, monodromy
-from trials.model import EPS, UNKNOWN, Figure, Model, Variables, dense, is_periodic, states
+from trials.model import EPS, UNKNOWN, Figure, Model, Variables, dense, is_periodic
+from trials.resolvent import Resolvent
 
 
 class Truth(NamedTuple):
@@ -29,8 +30,6 @@ def truth(model: Model, reduced: Variables | None) -> Truth:
         norm, error = monodromy.measure(model.equivalent or full, reduced, -model.exponent.value)
     else:
         norm, error = frequency.measure(model, reduced)
-        if reduced is not None and error is UNKNOWN and states(full) <= 200:  # both reduced ports vary
-            error = monodromy.measure(full, reduced, -model.exponent.value)[1]
     slack = model.mismatch * norm.value
     return Truth(model.exponent, norm.widened(slack), error.widened(slack), unstable)
 
@@ -48,7 +47,7 @@ def tridiagonal_exponent(*axes: sp.spmatrix) -> Figure:
 
 def slowest_exponent(A: sp.spmatrix, E: sp.spmatrix | None) -> Figure:
     """The real part of the eigenvalue nearest to 0, from the inverse pencil, in which a penalty is harmless."""
-    resolvent, n = frequency.Resolvent(A, E), A.shape[0]
+    resolvent, n = Resolvent(A, E), A.shape[0]
     V, eye = np.random.default_rng(0).standard_normal((n, min(n, 10))), sp.identity(n, format="csr")
     rows, values = np.ones((n, 1)), []
     for sweep in range(40):
