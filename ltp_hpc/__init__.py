@@ -16,15 +16,22 @@ if TYPE_CHECKING:
     from ltp_hpc.analysis.simulation import simulate
     from ltp_hpc.analysis.spectrum import spectrum
     from ltp_hpc.api import floquet, h2_inner_product, h2_norm, load, reduce, save, sweep
-    from ltp_hpc.errors import InputError, Interrupted, LTPError, NumericalError, UnstableError
+    from ltp_hpc.errors import (
+        InputError,
+        Interrupted,
+        LTPError,
+        NumericalError,
+        UndecidedError,
+        UnstableError,
+    )
     from ltp_hpc.systems.forms import Fourier, Samples
     from ltp_hpc.systems.system import LTPSystem
 
 __version__ = "0.1.0"
 __all__ = [
-    "Fourier", "InputError", "Interrupted", "LTPError", "LTPSystem", "NumericalError", "Samples", "UnstableError",
-    "floquet", "h2_inner_product", "h2_norm", "harmonic_transfer_function", "impulse_response", "load", "models",
-    "reduce", "response", "save", "simulate", "spectrum", "subsystems", "sweep",
+    "Fourier", "InputError", "Interrupted", "LTPError", "LTPSystem", "NumericalError", "Samples", "UndecidedError",
+    "UnstableError", "floquet", "h2_inner_product", "h2_norm", "harmonic_transfer_function", "impulse_response",
+    "load", "models", "reduce", "response", "save", "simulate", "spectrum", "subsystems", "sweep",
 ]  # fmt: skip
 
 _HOMES = (

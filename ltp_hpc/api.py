@@ -106,7 +106,8 @@ def reduce(
         if method == "ltv-bt":
             return _on_time_grid(system, order, tolerance, solver, until, step)
         options = {"solver": solver, "harmonics": harmonics, "accuracy": accuracy, "full_order": full_order}
-        with _reducer(system, checkpoint, training=training, **options) as reducer:
+        tolerance = None if order else tolerance or DEFAULT_TOLERANCE
+        with _reducer(system, checkpoint, training=training, tolerance=tolerance, **options) as reducer:
             if order is not None:
                 return reducer.to_order(method, order, bases)
             return reducer.to_tolerance(method, tolerance or DEFAULT_TOLERANCE, bases)
@@ -127,7 +128,7 @@ def _on_time_grid(
         system, order=order, tolerance=tolerance, until=until, step=step, solver=solver
     )
     absent = ("h2_norm", "harmonics", "stable", "h2_error", "relative_error", "truncation_error")
-    figures = dict.fromkeys((*absent, "error_bound", "sharp_error_bound"))
+    figures = dict.fromkeys((*absent, "error_bound", "sharp_error_bound", "guarantee"))
     orders = [int(order) for order in model.orders]
     figures.update(
         order=max(orders), orders=orders, method="ltv-bt", iterations=len(orders) - 1, converged=True

@@ -5,6 +5,10 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable
 
+_ON_THE_AXIS = (
+    1e-7  # the root of the rounding unit, by which rounding moves a double eigenvalue, and a margin
+)
+
 
 class LTPError(Exception):
     """Base of every error that the package raises on purpose."""
@@ -37,8 +41,28 @@ class UnstableError(NumericalError):
         if self.exponent.imag:
             value += f" ± {abs(self.exponent.imag):.6g}i"
         if self.exponent.real <= 0:
-            return f"{subject} is unstable: its {kind} {value} is on the imaginary axis to rounding error"
+            return (
+                f"{subject} is unstable, or too nearly so to tell: "
+                f"its {kind} {value} is on the imaginary axis to rounding error"
+            )
         return f"{subject} is unstable: it has the {kind} {value}, so its H2 norm is infinite"
+
+
+class UndecidedError(NumericalError):
+    """Rounding error prevents a verdict on the model's stability."""
+
+    def __str__(self) -> str:
+        return f"cannot decide in double precision whether the model is stable: {self.args[0]}"
+
+
+def refuse_unless_left(exponent: complex, uncertainty: float, scale: float, kind: str = "eigenvalue") -> None:
+    """Raise unless a verified exponent is left of the axis. Beside `scale`, a rate, it may count as on it."""
+    if exponent.real > uncertainty:
+        raise UnstableError(exponent, kind)
+    if exponent.real >= -uncertainty:
+        if uncertainty <= _ON_THE_AXIS * scale:
+            raise UnstableError(1j * exponent.imag if abs(exponent.imag) > uncertainty else 0.0, kind)
+        raise UndecidedError(f"its {kind} {exponent:.6g} is known only to within {uncertainty:.1e}")
 
 
 class Interrupted(LTPError):

@@ -42,6 +42,7 @@ class FloquetForm:
 
     `residual` is the largest P⁻¹(P' - AP + PQ), which is what Q lacks to be exact, relative to the decay
     rates of the modes that it couples. `condition` is that of P over a period, once the states are balanced.
+    `defect` is the mean size of each entry of what Q lacks, and `port_defect` the share that the ports lack.
     """
 
     system: DenseSystem
@@ -53,12 +54,14 @@ class FloquetForm:
     residual: float
     condition: float
     period_doubled: bool
+    defect: Array | float = 0.0
+    port_defect: float = 0.0
 
 
-def floquet_exponents(A: PeriodicMatrix) -> Array:
+def floquet_exponents(A: PeriodicMatrix, quiet: bool = False) -> Array:
     """One exponent of each family λ + ikω, with its imaginary part in (-ω/2, ω/2], rightmost first.
 
-    Those of a system too stiff for its fastest modes to be followed are left out, with a warning.
+    Those of a system too stiff for its fastest modes to be followed are left out, with a warning unless `quiet`.
     """
     labels = connected_components(np.abs(A.coefficients).any(axis=0), connection="strong")[1]
     found, floor = [], -np.inf
@@ -74,7 +77,7 @@ def floquet_exponents(A: PeriodicMatrix) -> Array:
         if not steps.complete:
             floor = max(floor, (steps.growth - _FASTEST_DECAY * len(steps.factors)) / A.period)
     exponents = rightmost_first(np.concatenate(found))
-    if lost := np.count_nonzero(exponents.real < floor):
+    if (lost := np.count_nonzero(exponents.real < floor)) and not quiet:
         warn(f"A(t) is so stiff that {lost} of its Floquet exponents, all left of {floor:.3g}, are left out")
     return exponents[exponents.real >= floor]
 
@@ -100,12 +103,12 @@ def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetFor
     period, scales = system.period, system.state_scales()
     if period is None:
         raise InputError("a Floquet transform needs a period: give `period`, or --period T")
-    balanced = system.projected(np.diag(scales), np.diag(1 / scales))
+    balanced = system.with_scales(scales)
     A = without_rounding(balanced.A)
     if A.harmonics:
         try:
             P, steps, exponents = _periodic_factor(A, largest_condition)
-            Q, residual, condition = _constant_factor(A.over(P.period), P)
+            Q, (defect, turned), residual, condition = _constant_factor(A.over(P.period), P)
         except (la.LinAlgError, FloatingPointError) as error:
             raise _untrustworthy("P(t) is too ill-conditioned for double precision") from error
         quality = f"its residual is {residual:.1e}, and P(t) has the condition {condition:.1e}"
@@ -114,12 +117,13 @@ def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetFor
         if residual > _TRUSTED[0] or condition > _TRUSTED[1]:
             warn(f"the Floquet form is inexact: {quality}; take norms from the original model")
         balanced = balanced.over(P.period)
-        B = _transformed_port(np.linalg.solve, P, balanced.B)
-        C = _transformed_port(np.matmul, P.T, balanced.C.T).T
+        B, lost_in = _transformed_port(np.linalg.solve, P, balanced.B)
+        Ct, lost_out = _transformed_port(np.matmul, P.T, balanced.C.T)
+        C, defects = Ct.T, (defect, max(lost_in, lost_out) + turned)
         P, transition = PeriodicMatrix(scales[:, None] * P.coefficients, P.period), _monodromy(steps, scales)
     else:
         Q, B, C, P = system.A.mean, system.B, system.C, PeriodicMatrix.constant(np.eye(system.n), period)
-        constant = system.A.truncated(0)
+        constant, defects = system.A.truncated(0), (0.0, 0.0)
         transition, exponents, residual, condition = (
             monodromy(constant),
             floquet_exponents(constant),
@@ -132,7 +136,9 @@ def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetFor
             f"the doubled period {P.period:.6g}"
         )
     transformed, multipliers = DenseSystem.with_constant(Q, B, C), np.exp(exponents * period)
-    return FloquetForm(transformed, Q, P, exponents, multipliers, transition, residual, condition, doubled)
+    return FloquetForm(
+        transformed, Q, P, exponents, multipliers, transition, residual, condition, doubled, *defects
+    )
 
 
 def _untrustworthy(reason: str) -> NumericalError:
@@ -200,8 +206,8 @@ def _condition(samples: Array) -> float:
     return float(values.max() / max(values.min(), np.finfo(float).eps * values.max()))
 
 
-def _constant_factor(A: PeriodicMatrix, P: PeriodicMatrix) -> tuple[Array, float, float]:
-    """Q, the residual, and the condition of P.
+def _constant_factor(A: PeriodicMatrix, P: PeriodicMatrix) -> tuple[Array, tuple[Array, float], float, float]:
+    """Q, its `_lasting_defect`, the residual, and the condition of P.
 
     Q is the mean of P⁻¹(AP - P'). An error in P then changes it by a similarity, to first order, and so
     leaves the slow exponents of a stiff system alone.
@@ -219,9 +225,23 @@ def _constant_factor(A: PeriodicMatrix, P: PeriodicMatrix) -> tuple[Array, float
     # The Gramians weigh each mode by the time that it lasts, counted up to about a period.
     damped = Q - max(la.eigvals(Q).real.max() + 1 / P.period, 0) * np.eye(len(Q))
     left, right = (_gramian_factor(matrix) for matrix in (damped.T, damped))
-    defects = left.T @ (state_matrices((np.sqrt(5) - 1) / 2) - Q) @ right
+    lacks = state_matrices((np.sqrt(5) - 1) / 2) - Q
+    defects = left.T @ lacks @ right
     worst = defects[np.linalg.norm(defects, axis=(1, 2)).argmax()]
-    return Q, float(la.norm(worst, 2)), _condition(P.samples(grid))
+    return Q, _lasting_defect(Q, lacks, P.period), float(la.norm(worst, 2)), _condition(P.samples(grid))
+
+
+def _lasting_defect(Q: Array, lacks: Array, period: float) -> tuple[Array, float]:
+    """The sizes of what Q lacks once a change of states I + Γ(t) has removed its fast ripple, and the size of Γ."""
+    harmonics = PeriodicMatrix.from_samples(lacks, period).coefficients
+    rates = frequency(period) * np.arange(len(harmonics))[:, None, None]
+    sizes = np.abs(Q).sum(axis=0) + np.abs(Q).sum(axis=1)
+    ripple = np.where(rates > sizes[:, None] + sizes, harmonics, 0.0)
+    change = PeriodicMatrix(ripple / (1j * np.maximum(rates, rates[1])), period).samples(len(lacks))
+    left = lacks - PeriodicMatrix(ripple, period).samples(len(lacks)) + Q @ change - change @ Q
+    return np.sqrt(np.mean(left**2, axis=0)), float(
+        np.linalg.norm(change, axis=(1, 2)).max() / np.sqrt(len(Q))
+    )
 
 
 def _gramian_factor(Q: Array) -> Array:
@@ -231,8 +251,11 @@ def _gramian_factor(Q: Array) -> Array:
 
 def _transformed_port(
     apply: Callable[[Array, Array], Array], P: PeriodicMatrix, X: PeriodicMatrix
-) -> PeriodicMatrix:
-    """apply(P(t), X(t)), resolved. P is sampled on interleaved grids, as X may have far more harmonics."""
+) -> tuple[PeriodicMatrix, float]:
+    """apply(P(t), X(t)), resolved, and the share that this drops.
+
+    P is sampled on interleaved grids, as X may have far more harmonics.
+    """
     grid = grid_size(P.harmonics + 8)
     fewest = 2 + 3 * X.harmonics // grid
     for grids in fewest * 2 ** np.arange(7):
@@ -242,5 +265,5 @@ def _transformed_port(
                 shifted_samples(P, grid, offset / len(samples)), samples[offset::grids]
             )
         if port := _resolved(samples, P.period, _NEGLIGIBLE_HARMONIC):
-            return port
+            return port, float(la.norm(samples - port.samples(len(samples))) / (la.norm(samples) or 1.0))
     raise _untrustworthy(f"{len(samples)} samples a period do not resolve its inputs and outputs")

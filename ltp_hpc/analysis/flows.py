@@ -9,11 +9,11 @@ import numpy as np
 import scipy.linalg as la
 
 from ltp_hpc.errors import NumericalError
-from ltp_hpc.linalg.ksp import ShellSolver, SolveFailure
+from ltp_hpc.linalg.ksp import ShellSolver
 from ltp_hpc.linalg.layout import Array, Layout
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.pencil import RTOL, DensePencil, SparsePencil
-from ltp_hpc.linalg.petsc import Operator, Resource
+from ltp_hpc.linalg.petsc import Operator, Resource, SolveFailure
 from ltp_hpc.linalg.planning import check_solver
 from ltp_hpc.linalg.schur import Schur
 from ltp_hpc.systems.dense import DenseSystem
@@ -92,7 +92,8 @@ class SparseFlow(Resource):
         # Where the mean only preconditions, a multigrid cycle does as well as a factorisation, for less.
         cycles = solver == "auto" and system.A.harmonics and system.grid and system.n > _FEWEST_FOR_MULTIGRID
         self.mean = self.own(mean_pencil(system, "iterative" if cycles else solver, width))
-        self.terms = [self.mean.apply_A, *(self.own(Operator(X, self.layout)) for X in system.A.parts[1:])]
+        self.varying = [self.own(Operator(X, self.layout)) for X in system.A.parts[1:]]
+        self.terms = [self.mean.apply_A, *self.varying]
         self.apply_E = self.mean.apply_E
         self._frozen = self.own(Resource())
         self._stages: dict[float, StageSolver] = {}
@@ -157,9 +158,9 @@ class StageSolver(Resource):
         self._split = np.linalg.inv(vectors)[upper]
         self._join = (vectors[:, upper] * np.where(shifts[upper].imag, 2, 1)).T
         self._shape = layout.local, len(coupling)
-        self._gmres = self.own(
-            ShellSolver(self._apply, self._precondition, layout.local * len(coupling), layout.comm, PREFIX)
-        )
+        varying = sum(term.sizes() for term in flow.varying)
+        sizes = np.concatenate([flow.mean.sizes(rate) + varying for rate in np.abs(coupling).sum(axis=1)])
+        self._gmres = self.own(ShellSolver(self._apply, self._precondition, sizes, layout.comm, PREFIX))
         self._pencil, self._weights = flow.mean, np.zeros(0)
         self._mean_serves = self._prepare(flow.mean)
 
@@ -187,19 +188,11 @@ class StageSolver(Resource):
             part[:] = self._pencil.precondition(shift, (part if shift.imag else part.real)[:, None])[:, 0]
         return (self._join.T @ parts).real.ravel()
 
-    def _iterate(self, rhs: Array, guess: Array | None, rtol: float) -> tuple[Array, int]:
-        """GMRES for what the guess lacks, which spares preconditioning `rhs` only to learn its size."""
-        guess = np.zeros(rhs.shape) if guess is None else guess
-        self._gmres.ksp.setTolerances(atol=rtol * self.flow.layout.norm(guess))
-        residual = rhs - self._apply(guess.ravel(order="F")).reshape(self._shape, order="F")
-        correction, iterations = self._gmres.solve(residual, rtol)
-        return guess + correction, iterations
-
     def solve(self, times: Sequence[float], rhs: Array, guess: Array | None, rtol: float = RTOL) -> Array:
         self._weights = self.flow.weights(times)
         if self._mean_serves:
             try:
-                stages, iterations = self._iterate(rhs, guess, rtol)
+                stages, iterations = self._gmres.solve(rhs, rtol, guess)
             except SolveFailure:
                 self._mean_serves = False
             else:
@@ -210,7 +203,7 @@ class StageSolver(Resource):
             return frozen.solve(self.coupling.item(), rhs, rtol=rtol)
         if not self._prepare(frozen):
             raise SolveFailure(f"the step's matrix could not be set up at t = {times[0]:.6g}")
-        return self._iterate(rhs, guess, rtol)[0]
+        return self._gmres.solve(rhs, rtol, guess)[0]
 
 
 Flow: TypeAlias = DenseFlow | SparseFlow

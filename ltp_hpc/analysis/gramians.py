@@ -16,18 +16,24 @@ from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import AXIS_MARGIN, Schur, triangular_sylvester
 from ltp_hpc.systems.dense import DenseSystem, aligned
 from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.sparse import Port
 
 
-def stable_schur(Q: Array, subject: str = "the model", kind: str = "eigenvalue") -> Schur:
+def stable_schur(Q: Array) -> Schur:
     schur = Schur(Q)
     if schur.rightmost.real >= -AXIS_MARGIN * np.abs(schur.eigenvalues).max():
-        raise UnstableError(schur.rightmost, kind, subject)
+        raise UnstableError(schur.rightmost)
     return schur
 
 
 def is_one_sided(system: DenseSystem) -> bool:
     """Whether B or C is constant, so that the periodic norm equals the lifted one."""
     return not (system.B.harmonics and system.C.harmonics)
+
+
+def amplification(first: PeriodicMatrix | Port, second: PeriodicMatrix | Port) -> float:
+    """The most by which the periodic norm of a system with these ports can exceed its lifted norm."""
+    return float(np.sqrt(2 * min(first.harmonics, second.harmonics) + 1))
 
 
 def lifted_norm(system: DenseSystem, schur: Schur) -> float:

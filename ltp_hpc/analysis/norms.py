@@ -7,8 +7,9 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TypeVar
 
+from ltp_hpc.analysis import budget
 from ltp_hpc.analysis.reference import Reference
-from ltp_hpc.analysis.surrogate import COARSEST, FINEST, NORM_ACCURACY, Surrogate
+from ltp_hpc.analysis.surrogate import Surrogate
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.ksp import SolverStatistics
 from ltp_hpc.linalg.stages import Stages
@@ -16,24 +17,26 @@ from ltp_hpc.progress import warn
 from ltp_hpc.systems.system import Difference, LTPSystem
 
 T = TypeVar("T")
-ERROR_ACCURACY = 5e-3  # of a distance, relative to itself
-_LARGE_HARMONIC = 5000  # states; beyond this, each further digit of harmonic balance takes minutes
+_GUARANTEES = "proved", "probable", "estimated"
 
 
 @dataclass(frozen=True)
 class Measurement:
+    """`guarantee` says what the claim is that the true figure lies within `uncertainty` of `value`."""
+
     value: float
     uncertainty: float
+    guarantee: str
     statistics: SolverStatistics
 
+    @property
+    def below_noise(self) -> bool:
+        return is_noise(self.value, self.uncertainty)
 
-def finest_for_errors(system: LTPSystem, accuracy: float | None = None) -> float:
-    """The relative accuracy to which a surrogate of `system` may be refined to measure an error."""
-    if accuracy is None:
-        return 1e-7 if system.A.harmonics and system.n > _LARGE_HARMONIC else FINEST
-    if not 1e-13 <= accuracy <= COARSEST:
-        raise InputError(f"the accuracy must be between 1e-13 and {COARSEST:g}, not {accuracy!r}")
-    return accuracy
+
+def is_noise(value: float, uncertainty: float) -> bool:
+    """Whether not even the first digit of a figure is known."""
+    return bool(uncertainty and value <= 2 * uncertainty)
 
 
 def note_feedthrough(system: LTPSystem) -> None:
@@ -50,18 +53,17 @@ def measure_norm(
     if isinstance(system, Difference):
         return _measure_distance(system, solver, accuracy, stages or Stages())
     note_feedthrough(system)
-    finest = finest_for_errors(system, accuracy or (1e-6 if system.A.harmonics else 1e-9))
-    with Surrogate(system, solver, finest, stages) as surrogate:
-        surrogate.refine(accuracy or COARSEST)
-        norm, uncertainty = surrogate.norm, surrogate.uncertainty
-        if norm and (run := surrogate.run):
-            lifted = 0.0 if run.measures_norm else run.amplification * run.expansion.tail
-            uncertainty = uncertainty**2 / (2 * norm) + lifted + 0.1 * finest * norm
-        return Measurement(norm, uncertainty, surrogate.statistics)
+    finest = budget.finest_for(system, accuracy or 1e-9)
+    with Surrogate(system, solver, finest, accuracy or budget.NORM_ACCURACY, stages) as surrogate:
+        surrogate.refine(accuracy or budget.COARSEST)
+        norm = surrogate.norm
+        if norm.uncertainty > 2 * budget.NORM_ACCURACY * norm.value and not accuracy:
+            warn(f"rounding error leaves the norm uncertain by {norm.uncertainty:.1e}", system.comm)
+        return Measurement(norm.value, norm.uncertainty, surrogate.guarantee, surrogate.statistics)
 
 
 def _open_pair(
-    pair: Difference, scope: ExitStack, solver: str, accuracy: float | None, stages: Stages
+    pair: Difference, scope: ExitStack, solver: str, accuracy: float | None, stages: Stages, likely: float
 ) -> list[Surrogate]:
     """Surrogates of both systems, the larger first. The solver is for the larger: the other may be reduced."""
     systems = sorted((pair.left, pair.right), key=lambda system: -system.n)
@@ -69,40 +71,44 @@ def _open_pair(
         raise InputError("the two systems must be on the same communicator")
     solvers = solver, solver if 2 * systems[1].n > systems[0].n else "auto"
     surrogates = [
-        scope.enter_context(Surrogate(system, chosen, finest_for_errors(system, accuracy), stages))
+        scope.enter_context(Surrogate(system, chosen, budget.finest_for(system, accuracy), likely, stages))
         for system, chosen in zip(systems, solvers, strict=True)
     ]
     for surrogate in surrogates:
-        surrogate.refine(NORM_ACCURACY)
+        surrogate.refine(budget.NORM_ACCURACY)
     return surrogates
 
 
 def _measure_distance(pair: Difference, solver: str, accuracy: float | None, stages: Stages) -> Measurement:
     note_feedthrough(pair.left if pair.left.D is not None else pair.right)
     with ExitStack() as scope:
-        large, small = both = _open_pair(pair, scope, solver, accuracy, stages)
+        large, small = both = _open_pair(pair, scope, solver, accuracy, stages, budget.USUAL)
         while True:
-            distance = large.apply(Reference.distance, small.apply(lambda reference: reference))
-            uncertainty = large.uncertainty + small.uncertainty
-            wanted = 0.1 * ERROR_ACCURACY * distance / (max(large.norm, small.norm) or 1.0)
-            if uncertainty <= 0.2 * ERROR_ACCURACY * distance or not any(
+            distance, doubt = large.apply(
+                Reference.measured_distance, small.apply(lambda reference: reference)
+            )
+            uncertainty = large.distance + small.distance
+            wanted = 0.1 * budget.ERROR_ACCURACY * distance / (max(large.norm.value, small.norm.value) or 1.0)
+            if uncertainty <= 0.2 * budget.ERROR_ACCURACY * distance or not any(
                 [each.refine(wanted) for each in both]
             ):
                 break
-        if uncertainty > 2 * ERROR_ACCURACY * distance:
-            warn(f"the distance is known only to within {uncertainty:.1e}", large.comm)
-        return Measurement(distance, uncertainty, large.statistics)
+        if uncertainty + doubt > 2 * budget.ERROR_ACCURACY * distance:
+            warn(f"the distance is known only to within {uncertainty + doubt:.1e}", large.comm)
+        guarantee = max((each.guarantee for each in both), key=_GUARANTEES.index)
+        return Measurement(distance, uncertainty + doubt, guarantee, large.statistics)
 
 
 def apply_to_pair(
     formula: Callable[[Reference, Reference], T], first: LTPSystem, second: LTPSystem, solver: str
 ) -> T:
     """A formula that is symmetric in two small systems, applied to fine surrogates of these."""
+    accuracy = 1e-9
     with ExitStack() as scope:
         if first is second:
-            both = [scope.enter_context(Surrogate(first, solver, finest_for_errors(first)))]
+            both = [scope.enter_context(Surrogate(first, solver, budget.finest_for(first), accuracy))]
         else:
-            both = _open_pair(first - second, scope, solver, None, Stages())
+            both = _open_pair(first - second, scope, solver, None, Stages(), accuracy)
         for surrogate in both:
-            surrogate.refine(1e-9)
+            surrogate.refine(accuracy)
         return both[0].apply(formula, both[-1].apply(lambda reference: reference))

@@ -16,8 +16,9 @@ from ltp_hpc.analysis.flows import SparseFlow
 from ltp_hpc.analysis.multipliers import DominantSubspace, growths
 from ltp_hpc.analysis.radau import Guesses, PeriodMap
 from ltp_hpc.analysis.rate_bounds import NumericalRange
-from ltp_hpc.errors import InputError, NumericalError, UnstableError
+from ltp_hpc.errors import InputError, NumericalError, refuse_unless_left
 from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.rates import Rates
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.sparse import SparseSystem
 
@@ -26,7 +27,7 @@ from ltp_hpc.systems.sparse import SparseSystem
 _GROWTH_PER_STEP, _ANGLE_PER_STEP, _SPREAD_PER_STEP = 15.0, 4.0, 3.0
 _FEWEST_STEPS, _STEPS_PER_HARMONIC, _MOST_STEPS = 8, 4, 2**15
 _PRECAUTION_WORK = 4e6  # steps times unknowns, to spend on modes that may not exist
-_ROUGH = 1e-3
+_ROUGH, _TOLERANCE = 1e-3, 1e-7
 _SMALLEST_LOGARITHM = 1e-2  # tolerances are relative to the exponent, but not to less than this over T
 _HALVING_GAIN = 8.0  # what halving the step gains at the least; the order promises 512
 _VANISHED = 1e-5  # of a vector with entries near 1: also about the chance of missing a multiplier
@@ -121,7 +122,7 @@ class _Search:
         turns = np.abs(np.abs(fine.imag)[:, None] - np.abs(coarse.imag))
         nearest = np.hypot(fine.real[:, None] - coarse.real, turns).min(axis=1)
         gaps = np.maximum(nearest, np.abs(fine.real - coarse.real))
-        return bool((gaps <= _HALVING_GAIN * tolerance * self.scales(fine)).all())
+        return bool((gaps <= exponent_uncertainties(fine, self.period, tolerance)).all())
 
 
 def _require_periodic(system: SparseSystem) -> None:
@@ -130,7 +131,7 @@ def _require_periodic(system: SparseSystem) -> None:
 
 
 def sparse_floquet_exponents(
-    system: SparseSystem, count: int, *, solver: str = "auto", tolerance: float = 1e-7
+    system: SparseSystem, count: int, *, solver: str = "auto", tolerance: float = _TOLERANCE
 ) -> Array:
     """The `count` rightmost exponents, one of each family λ + ikω, with imaginary parts in (-ω/2, ω/2].
 
@@ -140,27 +141,28 @@ def sparse_floquet_exponents(
     if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < 1:
         raise InputError(f"count must be a positive whole number, not {count!r}")
     with SparseFlow(system, solver) as flow:
-        return _Search(flow, NumericalRange(system, solver), count).exponents(tolerance)
+        return _Search(flow, NumericalRange(system), count).exponents(tolerance)
+
+
+def exponent_uncertainties(exponents: Array, period: float, tolerance: float = _TOLERANCE) -> Array:
+    """By how much the last two results of a search may have differed."""
+    return _HALVING_GAIN * tolerance * np.maximum(np.abs(exponents), _SMALLEST_LOGARITHM / period)
 
 
 def check_periodic_stability(system: SparseSystem, *, solver: str = "auto") -> None:
     """Raise `UnstableError`, with the rightmost exponent, unless the system is stable. Collective.
 
-    The cheap arguments come first: falling energy, then a state that dies out, then a loose exponent.
+    The cheap arguments come first: a state that dies out, then a loose exponent.
     """
     _require_periodic(system)
-    bounds = NumericalRange(system, solver)
-    if bounds.proves_decay():
-        return
     with SparseFlow(system, solver) as flow:
-        search = _Search(flow, bounds, 1)
+        search = _Search(flow, NumericalRange(system), 1)
         if search.vanishes():
             return
         for tolerance in (1e-4, 1e-8):
             exponent = search.exponents(tolerance)[0]
-            doubt = _HALVING_GAIN * tolerance * search.scales(exponent)
-            if exponent.real < -doubt:
-                return
-            if exponent.real > 100 * doubt:
+            doubt = float(exponent_uncertainties(exponent, search.period, tolerance))
+            if not -doubt <= exponent.real <= 100 * doubt:
                 break
-    raise UnstableError(exponent if exponent.real > doubt else 1j * exponent.imag, "Floquet exponent")
+        rate = Rates.of(flow.mean).radius
+    refuse_unless_left(exponent, doubt, rate, "Floquet exponent")

@@ -9,25 +9,28 @@ import numpy as np
 from ltp_hpc.analysis.gramians import gramian_inner_product, is_one_sided, lifted_norm, stable_schur
 from ltp_hpc.analysis.one_sided import harmonic_expansion
 from ltp_hpc.interrupts import stop_if_signalled
-from ltp_hpc.progress import warn
+from ltp_hpc.linalg.schur import Schur
 from ltp_hpc.systems.dense import DenseSystem
 
 _CANCELLATION = 2e-4  # a relative distance below this is not taken from the difference of squared norms
+_SQUARES = 2e-12  # the relative accuracy of a squared norm from Gramians
 _DISTANCE_ACCURACY = 0.03  # a tail this small changes the distance by 0.05 %, being orthogonal to the rest
 _ROUNDING = 1e-12
 _MOST_STEPS = 4000
 
 
 class Reference:
-    """Holds the Schur form of `system`, whose states it scales. Raises `UnstableError` if it is unstable."""
+    """A system and the Schur form of its Q. Without one, it raises `UnstableError` if Q is not stable."""
 
-    def __init__(self, system: DenseSystem, kind: str = "eigenvalue", scale: bool = True) -> None:
-        self.system = system.scaled() if scale else system
-        self.schur = stable_schur(self.system.Q, kind=kind)
+    def __init__(self, system: DenseSystem, schur: Schur | None = None) -> None:
+        self.system, self.schur = system, schur or stable_schur(system.Q)
+
+    @classmethod
+    def scaled(cls, system: DenseSystem) -> Reference:
+        return cls(system.scaled())
 
     def dual(self) -> Reference:
-        dual = Reference.__new__(Reference)
-        dual.system, dual.schur = self.system.dual(), self.schur.transposed
+        dual = Reference(self.system.dual(), self.schur.transposed)
         if "norm" in vars(self):
             dual.norm = self.norm
         return dual
@@ -35,9 +38,7 @@ class Reference:
     def truncated(self, harmonics: int | None) -> Reference:
         if harmonics is None or harmonics >= self.system.harmonics:
             return self
-        truncated = Reference.__new__(Reference)
-        truncated.system, truncated.schur = self.system.truncated(harmonics), self.schur
-        return truncated
+        return Reference(self.system.truncated(harmonics), self.schur)
 
     @cached_property
     def lifted_norm(self) -> float:
@@ -49,6 +50,11 @@ class Reference:
             return self.lifted_norm
         return float(np.sqrt(max(self.inner_product(self), 0.0)))
 
+    @property
+    def norm_uncertainty(self) -> float:
+        """What the formula loses to cancellation, where it takes the root of a sum."""
+        return 0.0 if is_one_sided(self.system) else _root_uncertainty(self.norm, self.lifted_norm)
+
     def inner_product(self, other: Reference) -> float:
         return gramian_inner_product(self.system, self.schur, other.system, other.schur)
 
@@ -57,23 +63,33 @@ class Reference:
         return lifted_norm(self.system - other.system, self.schur.joined(other.schur))
 
     def distance(self, other: Reference) -> float:
-        """‖G - G_r‖. A small one comes from a factor of the error system, so that nothing cancels."""
+        return self.measured_distance(other)[0]
+
+    def measured_distance(self, other: Reference) -> tuple[float, float]:
+        """‖G - G_r‖ and its uncertainty. A small one comes from a factor of the error system, where nothing cancels."""
         error = self.system - other.system
         if is_one_sided(error):
-            return self.lifted_distance(other)
+            return self.lifted_distance(other), 0.0
         rough = float(np.sqrt(max(self.norm**2 - 2 * self.inner_product(other) + other.norm**2, 0.0)))
-        if rough > _CANCELLATION * self.norm or not self.norm:
-            return rough
+        squared = rough, _root_uncertainty(rough, np.hypot(self.lifted_norm, other.lifted_norm))
+        if (
+            rough > _CANCELLATION * self.norm and squared[1] < _DISTANCE_ACCURACY**2 / 2 * rough
+        ) or not self.norm:
+            return squared
         schur = self.schur.joined(other.schur)
         if error.B.harmonics * error.inputs > error.C.harmonics * error.outputs:
             error, schur = error.dual(), schur.transposed
-        expansion = harmonic_expansion(error, schur, self.norm)
-        while expansion.tail > max(_DISTANCE_ACCURACY * expansion.norm, _ROUNDING * self.norm):
+        expansion = harmonic_expansion(error, schur)
+        while expansion.lack.tail > max(_DISTANCE_ACCURACY * expansion.norm, _ROUNDING * self.norm):
             if expansion.steps == _MOST_STEPS:
-                warn(
-                    "this H2 distance is taken from squared norms, so it is uncertain by about 1e-6 of the norm"
-                )
-                return max(rough, expansion.norm)
+                break
             stop_if_signalled()
             expansion.advance()
-        return expansion.norm
+        expanded = expansion.norm, expansion.norm_uncertainty + _ROUNDING * self.norm
+        return min(squared, expanded, key=lambda found: found[1])
+
+
+def _root_uncertainty(root: float, terms: float) -> float:
+    """Of a norm whose square is a sum of terms of the size `terms`²."""
+    noise = _SQUARES * terms**2
+    return float(min(noise / root, np.sqrt(noise)) if root else np.sqrt(noise))

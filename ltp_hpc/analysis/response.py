@@ -13,30 +13,40 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
+from ltp_hpc.analysis import budget
 from ltp_hpc.analysis.expansion import harmonic_outputs
-from ltp_hpc.analysis.norms import finest_for_errors
-from ltp_hpc.analysis.surrogate import Surrogate, takes_dense_route
-from ltp_hpc.errors import InputError, NumericalError
+from ltp_hpc.analysis.stability import takes_dense_route
+from ltp_hpc.analysis.surrogate import Surrogate
+from ltp_hpc.errors import InputError, NumericalError, UndecidedError, UnstableError
+from ltp_hpc.linalg.harmonic import HarmonicPencil
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.pencil import ROUGH, SparsePencil
 from ltp_hpc.linalg.schur import Schur
-from ltp_hpc.progress import advance
+from ltp_hpc.progress import advance, warn
 from ltp_hpc.systems.dense import DenseSystem, common_period
 from ltp_hpc.systems.operators import harmonic_pencil, harmonic_start, mean_pencil
 from ltp_hpc.systems.periodic import PeriodicMatrix, centred, frequency
-from ltp_hpc.systems.sparse import SparseSystem
+from ltp_hpc.systems.sparse import Port, SparseSystem
 from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
 
 _MOST_SHIFTS = 60  # beyond this many, one ADI run is cheaper than a solve at each
+_SAFETY, _ROUNDING = 10.0, 1e-14
 
 
-def small_form(system: LTPSystem, solver: str, accuracy: float = 0.0) -> DenseSystem:
-    """A small system with a constant Q and the same kernel: itself, its Floquet form or its surrogate."""
-    if not system.A.harmonics and takes_dense_route(system, solver):
-        return as_dense(system)
-    with Surrogate(system, solver, finest_for_errors(system)) as surrogate:
-        surrogate.refine(accuracy)
-        return surrogate.apply(lambda kernel: kernel.system)
+def small_form(system: LTPSystem, solver: str, accuracy: float = 0.0) -> tuple[DenseSystem, float]:
+    """A small system with a constant Q and nearly the same kernel, and their H2 distance.
+
+    A small model with a constant A need not be stable: it then stands for itself.
+    """
+    try:
+        with Surrogate(system, solver, budget.finest_for(system), accuracy) as surrogate:
+            surrogate.refine(accuracy)
+            return surrogate.apply(lambda kernel: kernel.system), surrogate.distance
+    except (UnstableError, UndecidedError):
+        if system.A.harmonics or not takes_dense_route(system, solver):
+            raise
+    return on_root(system.comm, DenseSystem.scaled, as_dense(system)), 0.0
 
 
 def dense_subsystems(system: DenseSystem, schur: Schur, points: Array, harmonics: int) -> Array:
@@ -52,9 +62,23 @@ def dense_subsystems(system: DenseSystem, schur: Schur, points: Array, harmonics
     return values
 
 
-def _by_shifted_solves(system: SparseSystem, points: Array, harmonics: int, solver: str) -> Array:
+def _noise(pencil: SparsePencil | HarmonicPencil, port: Port, shift: complex, rhs: Array, X: Array) -> Array:
+    """What the error of a solve can add to each output (rows) for each input, from a second solve for it."""
+    error = np.abs(pencil.solve(shift, pencil.defect(shift, rhs, X)[0], rtol=ROUGH))
+    layout, inputs = port.layout, X.shape[1]
+    error, X = (np.abs(Y).T.reshape(inputs, -1, layout.local or 1).sum(axis=1).T for Y in (error, X))
+    if isinstance(pencil, HarmonicPencil) or pencil.statistics.ksp != "preonly":
+        error[:] = layout.max(error.max(axis=0, initial=0.0))  # a few iterations do not carry it everywhere
+    seen = layout.inner(abs(port.parts), (_SAFETY * error + _ROUNDING * X)[: layout.local])
+    return np.tensordot(port.basis.scales() ** 2, seen.reshape(-1, port.width, inputs), axes=1) * 2
+
+
+def _by_shifted_solves(
+    system: SparseSystem, points: Array, harmonics: int, solver: str
+) -> tuple[Array, Array]:
     reach, m = min(system.B.harmonics, system.Ct.harmonics + harmonics), system.inputs
     values = np.zeros((len(points), 2 * harmonics + 1, system.outputs, m), complex)
+    noise = np.zeros((len(points), system.outputs, m))
     with mean_pencil(system, solver, m) as pencil:
         for l in range(-reach, reach + 1):
             # The means of B(t) cos lωt and of -B(t) sin lωt are the real and imaginary parts of B_l.
@@ -64,18 +88,21 @@ def _by_shifted_solves(system: SparseSystem, points: Array, harmonics: int, solv
                 [np.eye(m), 1j * np.eye(m)]
             )
             for j, s in enumerate(points):
-                X = pencil.solve(complex(s + 1j * l * system.omega), B)
+                X = pencil.solve(shift := complex(s + 1j * l * system.omega), B)
                 seen = system.Ct.project(X.real).two_sided() + 1j * system.Ct.project(X.imag).two_sided()
                 values[j] += centred(seen, reach + harmonics)[reach - l :][: 2 * harmonics + 1].transpose(
                     0, 2, 1
                 )
+                noise[j] += _noise(pencil, system.Ct, shift, B, X)
                 pencil.release()
             advance("response", (l + reach + 1) / (2 * reach + 1), comm=system.layout.comm)
-    return values
+    return values, noise
 
 
-def _by_harmonic_balance(system: SparseSystem, points: Array, harmonics: int, solver: str) -> Array:
-    values = []
+def _by_harmonic_balance(
+    system: SparseSystem, points: Array, harmonics: int, solver: str
+) -> tuple[Array, Array]:
+    values, noise = [], []
     with (
         mean_pencil(system, solver, 16) as mean,
         harmonic_pencil(system, mean, system.B.harmonics, solver) as pencil,
@@ -86,36 +113,72 @@ def _by_harmonic_balance(system: SparseSystem, points: Array, harmonics: int, so
             return centred(PeriodicMatrix.from_lift(lift, system.outputs, None).two_sided(), harmonics)
 
         for j, s in enumerate(points):
-            X = pencil.solve(complex(s), harmonic_start(system.B, pencil), rtol=1e-10)
+            X = pencil.solve(complex(s), B := harmonic_start(system.B, pencil), rtol=1e-10)
             values.append((seen(X.real) + 1j * seen(X.imag)).transpose(0, 2, 1))
+            noise.append(_noise(pencil, system.Ct, complex(s), B, X))
             advance("response", (j + 1) / len(points), comm=system.layout.comm)
-    return np.array(values)
+    return np.array(values), np.array(noise)
 
 
-def _from_small_form(small: DenseSystem, period: float | None, points: Array, harmonics: int) -> Array:
+def _from_small_form(
+    small: DenseSystem, distance: float, period: float | None, points: Array, harmonics: int
+) -> tuple[Array, Array]:
     stride = round(small.period / period) if small.period and period else 1  # 2 if Floquet doubled the period
-    small = small.scaled()
-    return dense_subsystems(small, Schur(small.Q), points, stride * harmonics)[:, ::stride]
+    schur = Schur(small.Q)
+    values = dense_subsystems(small, schur, points, stride * harmonics)[:, ::stride]
+    # An error of some H2 norm is largest if it is one peak, which is as wide as the nearest pole is far.
+    gaps = points[:, None] - schur.eigenvalues
+    if small.B.harmonics:
+        turns = np.clip(np.round(gaps.imag / small.omega), -small.B.harmonics, small.B.harmonics)
+        gaps = gaps - 1j * small.omega * turns
+    widths = np.maximum(np.abs(gaps).min(axis=1), 1e-300)
+    ports = np.linalg.norm(small.B.lift()) * np.linalg.norm(small.C.lift())
+    noise = _SAFETY * distance / np.sqrt(widths) + (0.0 if distance else _ROUNDING * ports / widths)
+    return values, noise[:, None, None]
 
 
-def subsystems(system: LTPSystem, s: Any, harmonics: int = 2, *, solver: str = "auto") -> Array:
-    """g_k(s) at complex points, as an array [point, k + harmonics, output, input]. Collective."""
+def _subsystems(system: LTPSystem, s: Any, harmonics: int, solver: str) -> tuple[Array, Array]:
+    """g_k(s), and an estimate from above of the error of each value."""
     points = np.atleast_1d(np.asarray(s, complex))
     if points.ndim != 1 or not points.size or not np.isfinite(points).all() or harmonics < 0:
         raise InputError("give at least one finite frequency, and a number of harmonics that is not negative")
     data = system.data
     ports = data.B.harmonics, (data.C if isinstance(data, DenseSystem) else data.Ct).harmonics
     shifts = len(points) * (5 if data.A.harmonics else 2 * min(ports[0], ports[1] + harmonics) + 1)
-    if shifts > _MOST_SHIFTS or takes_dense_route(system, solver):
-        values = on_root(
-            system.comm, _from_small_form, small_form(system, solver), system.period, points, harmonics
-        )
-    else:
+    # Left of the axis, a surrogate need not be near the model.
+    by_solves = not takes_dense_route(system, solver) and (shifts <= _MOST_SHIFTS or (points.real < 0).any())
+    if by_solves:
         solve = _by_harmonic_balance if data.A.harmonics else _by_shifted_solves
-        values = solve(as_sparse(system), points, harmonics, solver)
+        values, noise = solve(as_sparse(system), points, harmonics, solver)
+    else:
+        small = small_form(system, solver)
+        values, noise = on_root(system.comm, _from_small_form, *small, system.period, points, harmonics)
     if not (finite := np.isfinite(values).all(axis=(1, 2, 3))).all():
         raise NumericalError(f"the model has a pole at s = {points[finite.argmin()]:.6g}")
-    return values if system.D is None else values + centred(system.D.two_sided(), harmonics)
+    noise = np.broadcast_to(noise[:, None], values.shape).copy()
+    if not data.A.harmonics:
+        noise[:, np.abs(np.arange(-harmonics, harmonics + 1)) > sum(ports)] = 0
+    values = values if system.D is None else values + centred(system.D.two_sided(), harmonics)
+    if lost := np.count_nonzero(_lost(values, noise)):
+        warn(
+            f"at {lost} of {len(points)} frequencies the response is below the noise, of up to {noise.max():.1e}",
+            system.comm,
+        )
+    return values, noise
+
+
+def _below_noise(values: Array, noise: Array) -> Array:
+    return (noise > 0) & (np.abs(values) <= 2 * noise)
+
+
+def _lost(values: Array, noise: Array) -> Array:
+    """For each point, whether some output's response to some input is below the noise in all its harmonics."""
+    return _below_noise(np.abs(values).max(axis=1), noise.max(axis=1)).any(axis=(1, 2))
+
+
+def subsystems(system: LTPSystem, s: Any, harmonics: int = 2, *, solver: str = "auto") -> Array:
+    """g_k(s) at complex points, as an array [point, k + harmonics, output, input]. Collective."""
+    return _subsystems(system, s, harmonics, solver)[0]
 
 
 def harmonic_transfer_function(
@@ -129,11 +192,25 @@ def harmonic_transfer_function(
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """`values[j, k + harmonics]` is g_k(i frequencies[j]), of the shape outputs × inputs."""
+    """`values[j, k + harmonics]` is g_k(i frequencies[j]), of the shape outputs × inputs.
+
+    `noise` is an estimate from above of the error of each value.
+    """
 
     frequencies: Array
     values: Array
     period: float | None
+    noise: Array = 0.0
+
+    @property
+    def below_noise(self) -> Array:
+        """For each value, whether not even its first digit is known."""
+        return _below_noise(self.values, self.noise)
+
+    @property
+    def lost(self) -> Array:
+        """For each frequency, whether that holds for all harmonics of some input and output."""
+        return _lost(self.values, np.broadcast_to(self.noise, self.values.shape))
 
     @property
     def harmonics(self) -> int:
@@ -166,14 +243,15 @@ def response(
         common = common_period(period, system.period) or period
         own, given = round(common / system.period), round(common / period)
     reach = -(-harmonics * given // own)
-    values = subsystems(system, 1j * frequencies, reach, solver=solver)
+    found = _subsystems(system, 1j * frequencies, reach, solver)
     k, missed = np.divmod(np.arange(-harmonics, harmonics + 1) * given, own)
-    return Response(frequencies, values[:, k + reach] * (missed == 0)[:, None, None], period)
+    values, noise = (X[:, k + reach] * (missed == 0)[:, None, None] for X in found)
+    return Response(frequencies, values, period, noise)
 
 
 def default_frequencies(system: LTPSystem, solver: str = "auto") -> Array:
     """200 on a logarithmic scale, from below the slowest pole and ω to above the poles that count."""
-    small = small_form(system, solver, 1e-3)
+    small = small_form(system, solver, 1e-3)[0]
     sizes = on_root(system.comm, lambda: np.abs(np.linalg.eigvals(small.Q)))
     sizes = sizes[sizes > 0] if sizes.any() else np.ones(1)
     low, high = min(sizes.min(), small.omega or np.inf), max(min(sizes.max(), 1e3 * sizes.min()), small.omega)
@@ -183,7 +261,7 @@ def default_frequencies(system: LTPSystem, solver: str = "auto") -> Array:
 def impulse_response(system: LTPSystem, t: Any, tau: Any = 0.0, *, solver: str = "auto") -> Array:
     """g(t, τ), the output at t of an impulse at τ, without D. Arrays of times broadcast. Collective."""
     small, (t, tau) = (
-        small_form(system, solver),
+        small_form(system, solver)[0],
         np.broadcast_arrays(np.asarray(t, float), np.asarray(tau, float)),
     )
 

@@ -9,12 +9,21 @@ from typing import Any
 import numpy as np
 
 from ltp_hpc import api
-from ltp_hpc.analysis.norms import measure_norm
+from ltp_hpc.analysis.norms import is_noise, measure_norm
 from ltp_hpc.cli.job import Job
-from ltp_hpc.cli.summary import counted, exponent_rows, number, reduction_rows, table
+from ltp_hpc.cli.summary import (
+    counted,
+    exponent_rows,
+    number,
+    reduction_rows,
+    rounded_up,
+    table,
+    with_uncertainty,
+)
 from ltp_hpc.errors import NumericalError
 from ltp_hpc.io import plots
 from ltp_hpc.io.tables import write_table
+from ltp_hpc.linalg.ksp import SolverStatistics
 from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.linalg.stages import Stages
 from ltp_hpc.reduction.report import Result, report_of
@@ -112,8 +121,9 @@ def norm(job: Job) -> int:
     found = measure_norm(
         job.system - other if other else job.system, arguments.solver, arguments.accuracy, stages
     )
-    figures = {"h2_norm": found.value, "uncertainty": found.uncertainty}
-    text = f"{found.value:.10g}" + (f" (to within {found.uncertainty:.0e})" if found.uncertainty else "")
+    figures: dict[str, Any] = {"h2_norm": found.value, "uncertainty": found.uncertainty}
+    figures.update(guarantee=found.guarantee, below_noise=found.below_noise)
+    text = with_uncertainty(found.value, found.uncertainty, found.guarantee)
     rows = [("minus", arguments.minus), ("H2 distance", text)] if other else [("H2 norm", text)]
     job.finish(report_of(job.system, job.started, found.statistics, stages, **figures), rows)
     return 0
@@ -125,22 +135,23 @@ def spectrum(job: Job) -> int:
     found = spectrum(job.system, job.arguments.count, solver=job.arguments.solver)
     label = "Floquet exponents" if job.system.A.harmonics else "eigenvalues"
     job.write(job.arguments.plot, plots.plot_spectrum, found.exponents, f"{job.name}: rightmost {label}")
-    report = report_of(
-        job.system, job.started, found.statistics, exponents=_pairs(found.exponents), stable=found.stable
-    )
-    job.finish(report, [*exponent_rows(found.exponents, label), ("stable", "yes" if found.stable else "no")])
+    figures = {"exponents": _pairs(found.exponents), "stable": found.stable, "guarantee": found.guarantee}
+    figures["exponent_uncertainties"] = [float(x) if np.isfinite(x) else None for x in found.uncertainties]
+    verdict = {True: f"yes ({found.guarantee})", False: "no", None: "cannot decide"}[found.stable]
+    rows = [*exponent_rows(found.exponents, label, found.uncertainties), ("stable", verdict)]
+    job.finish(report_of(job.system, job.started, found.statistics, **figures), rows)
     return 0
 
 
 def floquet(job: Job) -> int:
-    from ltp_hpc.analysis.spectrum import dense_margin
+    from ltp_hpc.analysis.spectrum import verdict
 
     system, form = api.floquet(job.system)
     job.save(system)
     job.write(job.arguments.plot, plots.plot_spectrum, form.exponents, f"{job.name}: Floquet exponents")
     figures = {name: getattr(form, name) for name in ("residual", "condition", "period_doubled")}
     figures.update(exponents=_pairs(form.exponents), multipliers=_pairs(form.multipliers))
-    stable = bool(form.exponents[0].real < -dense_margin(job.system, form.exponents))
+    stable = verdict(job.system, job.arguments.solver, SolverStatistics())[0]
     figures.update(stable=stable, period=system.period, harmonics=system.harmonics)
     period = f", period {system.period:g}{' (doubled)' * form.period_doubled}" if system.period else ""
     rows = [
@@ -210,7 +221,9 @@ def response(job: Job) -> int:
     responses = {job.name: found}
     names = ["frequency", "harmonic", "output", "input", "real", "imaginary", "magnitude"]
     figures: dict[str, Any] = {"harmonics": harmonics, "largest_gain": float(np.abs(found.values).max())}
-    rows = [("largest gain", f"{figures['largest_gain']:.6g}")]
+    rows = [
+        ("largest gain", f"{figures['largest_gain']:.6g}" + " (below the noise)" * found.lost.all().item())
+    ]
     blocks = [found.values.real, found.values.imag, np.abs(found.values)]
     if other:
         responses[Path(arguments.compare).name + " "] = second = response(
@@ -220,15 +233,27 @@ def response(job: Job) -> int:
         names += ["real_compared", "imaginary_compared", "difference"]
         figures["largest_difference"] = float(blocks[-1].max())
         rows.append(("largest difference", f"{blocks[-1].max():.3e}"))
+    figures.update(noise=float(found.noise.max()), below_noise=bool(found.lost.any()))
+    if figures["below_noise"]:
+        blocks.append(found.below_noise.astype(int))
+        names.append("below_noise")
     lines = [
         [found.frequencies[j], k - harmonics, o + 1, i + 1, *(block[j, k, o, i] for block in blocks)]
         for j, k, o, i in np.ndindex(found.values.shape)
     ]
     job.write(arguments.output, write_table, names, lines)
     job.write(arguments.plot, plots.plot_responses, responses, f"{job.name}: harmonic transfer function")
-    gains = np.column_stack([found.frequencies, np.linalg.norm(found.values, 2, axis=(2, 3))])
+    gains, floors = (np.linalg.norm(X, 2, axis=(2, 3)) for X in (found.values, found.noise))
     heads = ["frequency", *(f"|g_{k}|" for k in range(-harmonics, harmonics + 1))]
-    text = "" if arguments.output else table(heads, ([f"{x:.5g}" for x in row] for row in _thinned(gains)))
+    cells = (
+        [
+            f"{frequency:.5g}",
+            *(f"<{rounded_up(x + u)}" if is_noise(x, u) else f"{x:.5g}" for x, u in zip(*row, strict=True)),
+        ]
+        for frequency, *row in _thinned(list(zip(found.frequencies, gains, floors, strict=True)))
+    )
+    text = "" if arguments.output else table(heads, cells)
+    text += "\n\n< marks a value below the noise" * ("<" in text)
     job.finish(report_of(system, job.started, **figures), rows, text)
     return 0
 

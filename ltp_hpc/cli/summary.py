@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,22 @@ def counted(count: int, noun: str) -> str:
 
 def number(value: float | None, style: str = ".4e") -> str:
     return "-" if value is None else format(value, style)
+
+
+def rounded_up(value: float) -> str:
+    """Two digits of an uncertainty, and never less than it."""
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1) if 0 < value < math.inf else 0.0
+    return f"{math.ceil(value / unit) * unit if unit else value:.1e}"
+
+
+def with_uncertainty(
+    value: float, uncertainty: float, guarantee: str, digits: int = 10, note: str = ""
+) -> str:
+    """A figure, with an uncertainty that also covers the digits left off."""
+    if uncertainty and value <= 2 * uncertainty:
+        return f"below the noise: at most {rounded_up(value + uncertainty)} ({guarantee})"
+    text = f"{value:.{digits}g}" if digits > 4 else f"{value:.{digits - 1}e}"
+    return f"{text} ({note}to within {rounded_up(uncertainty + abs(float(text) - value))}, {guarantee})"
 
 
 def model_row(name: str, system: Any) -> tuple[str, str]:
@@ -54,15 +71,27 @@ def reduction_rows(report: Mapping[str, Any]) -> Rows:
     ]
     if not report["stable"]:
         return [*rows, ("H2 error", "not finite")]
-    rows.append(("H2 error", f"{report['h2_error']:.3e} (relative: {report['relative_error']:.3e})"))
+    error, relative, guarantee = report["h2_error"], report["relative_error"], report["guarantee"]
+    if report["below_noise"]:
+        text = f"below the noise: at most {rounded_up(error)} (relative: {rounded_up(relative)}; {guarantee})"
+    else:
+        text = with_uncertainty(
+            error, report["error_uncertainty"], guarantee, 4, f"relative: {relative:.3e}; "
+        )
+    rows.append(("H2 error", text))
     if report["error_bound"] is not None and report["method"] != "optimal":  # there they say little
         bounds = f"{report['sharp_error_bound']:.3e} sharp, {report['error_bound']:.3e} the paper's"
         rows.append(("bounds", f"{bounds}; truncation error {report['truncation_error']:.3g}"))
     return rows
 
 
-def exponent_rows(exponents: Iterable[complex], label: str) -> Rows:
+def exponent_rows(exponents: Sequence[complex], label: str, uncertainties: Sequence[float] = ()) -> Rows:
+    """An uncertainty is shown where it reaches the first six digits."""
     texts = [f"{value.real:+.8g}" + (f" {value.imag:+.8g}i" if value.imag else "") for value in exponents]
+    for j, uncertainty in enumerate(uncertainties):
+        if uncertainty > 1e-6 * abs(exponents[j].real):
+            noise = "; the real part is below the noise" if uncertainty >= abs(exponents[j].real) else ""
+            texts[j] += f" (to within {rounded_up(uncertainty)}{noise})"
     return [(label if j == 0 else "", text) for j, text in enumerate(texts)]
 
 

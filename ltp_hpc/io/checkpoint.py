@@ -29,7 +29,7 @@ from ltp_hpc.linalg.shifts import State
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.system import LTPSystem, as_sparse
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEPT = 2
 _WORK_PER_SAVE = 10.0  # so that saving takes at most about a tenth of the time
 _DAMAGE = (

@@ -5,6 +5,8 @@ A hash would not do: assembly on another number of ranks may round differently.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -40,6 +42,7 @@ def _sums(matrix: Matrix, layout: Layout) -> Array:
 
 def fingerprint(system: SparseSystem) -> Array:
     """Rows of a value and its scale. Collective."""
+    system = replace(system, minorants=None)
     sizes = [system.n, system.inputs, system.outputs, system.period or 0.0, *system.A.basis.terms]
     for port in (system.B, system.Ct):
         sizes += [port.basis.count, *getattr(port.basis, "terms", ())]

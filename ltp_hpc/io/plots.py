@@ -140,7 +140,8 @@ def plot_responses(path: str | Path, responses: Mapping[str, Response], title: s
         for index, (name, response) in enumerate(responses.items()):
             for k, (gain, phase) in zip(range(-top, top + 1), panels.T, strict=True):
                 g, dashes = response.values[:, response.harmonics + k], _DASHES[index % 4]
-                sizes = _positive(np.linalg.norm(g, 2, axis=(1, 2)))
+                known = ~response.below_noise[:, response.harmonics + k].all(axis=(1, 2))
+                sizes = _positive(known * np.linalg.norm(g, 2, axis=(1, 2)))
                 angles = np.degrees(np.unwrap(np.angle(g[:, 0, 0]))) + 0 * sizes
                 gain.plot(
                     response.frequencies,

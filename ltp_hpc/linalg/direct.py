@@ -8,17 +8,18 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ltp_hpc.linalg.ksp import SolveFailure, SolverStatistics
+from ltp_hpc.linalg.ksp import SolverStatistics
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.parallel import collectively
 from ltp_hpc.linalg.petsc import (
     IS_COMPLEX,
     Columns,
     Resource,
+    SolveFailure,
     create_matrix,
     default_options,
     diagonal_of,
-    error_text,
+    failing_together,
     has_package,
     row_sizes,
 )
@@ -70,12 +71,12 @@ class Factor(Resource):
         for kind, package in _candidates(rows, layout, definite):
             self._ksp = PETSc.KSP().create(layout.comm)
             try:
-                self._factor(kind, package)
+                with failing_together(layout.comm, "the factorisation failed"):
+                    self._factor(kind, package)
                 self._verify()
-            except (PETSc.Error, SolveFailure) as error:
+            except SolveFailure as error:
                 self._ksp.destroy()
-                reason = error_text(error) if isinstance(error, PETSc.Error) else error
-                failures.append(f"{kind} by {package}: {reason}")
+                failures.append(f"{kind} by {package}: {error}")
             else:
                 self.own(self._ksp)
                 return
@@ -119,7 +120,8 @@ class Factor(Resource):
 
     def _checked(self, solve: Callable[..., None]) -> Callable[..., None]:
         def checked(rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-            solve(rhs, solution)
+            with failing_together(self._layout.comm, "the solve failed"):
+                solve(rhs, solution)
             if self._ksp.getConvergedReason() < 0:
                 raise SolveFailure("the matrix is singular, or its factors do not fit in memory")
 

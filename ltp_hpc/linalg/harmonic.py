@@ -13,11 +13,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ltp_hpc.errors import NumericalError
-from ltp_hpc.linalg.ksp import ShellSolver, SolveFailure
+from ltp_hpc.linalg.ksp import ROUNDING, ShellSolver
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.memory import require_memory
-from ltp_hpc.linalg.pencil import RTOL, SparsePencil
-from ltp_hpc.linalg.petsc import Operator, Resource, identity_rows
+from ltp_hpc.linalg.pencil import ROUGH, RTOL, SparsePencil
+from ltp_hpc.linalg.petsc import Operator, Resource, SolveFailure, identity_rows
 from ltp_hpc.linalg.schur import Schur
 from ltp_hpc.progress import warn
 
@@ -64,7 +64,7 @@ def padded(block: Array, rows: int) -> Array:
 class HarmonicPencil(Resource):
     """The pencil for A(t) = mean + Σ terms, where `terms` maps k to the rows of cos kωt and -k to sin kωt.
 
-    A solve adds harmonics until the last ones are below its tolerance, so it can return more rows than it
+    A solve adds harmonics until what spills beyond them is within its tolerance, so it can return more rows than it
     was given. It is GMRES preconditioned by the mean; or, if `direct`, a factorisation of the whole operator.
     """
 
@@ -91,7 +91,9 @@ class HarmonicPencil(Resource):
         self.harmonics = harmonics
         what = f"harmonic balance with {harmonics} harmonics"
         require_memory(8.0 * self.layout.local * self.blocks * 24, what, self.layout.comm)
-        self._multipliers = {term: _multiplier(term, harmonics) for term in self._terms}
+        wide = {term: _multiplier(term, harmonics + abs(term))[:, : self.blocks] for term in self._terms}
+        self._multipliers = {term: matrix[: self.blocks] for term, matrix in wide.items()}
+        self._spills = {term: matrix[self.blocks :] for term, matrix in wide.items()}
         self._derivative = _derivative(self.omega, harmonics)
         self._drop_assembled()
 
@@ -120,8 +122,32 @@ class HarmonicPencil(Resource):
     def apply_E(self, block: Array, transposed: bool = False) -> Array:
         return self.stack(self.mean.apply_E(self.unstack(block), transposed), block.shape[1])
 
+    def _spill(self, block: Array, transposed: bool) -> Array:
+        """The harmonics of A(t) ξ(t) beyond the last one, which `apply_A` drops."""
+        spill = np.zeros((self.layout.local, 2 * self._reach, block.shape[1]), block.dtype, order="F")
+        for j, X in enumerate(np.split(self.unstack(block), block.shape[1], axis=1)):
+            for term, operator in self._terms.items():
+                spill[:, : 2 * abs(term), j] += operator((self._spills[term] @ X.T).T, transposed)
+        return self.stack(spill, block.shape[1])
+
+    def _sizes(self, shift: complex, transposed: bool) -> Array:
+        rates = abs(shift) + self.omega * ((np.arange(self.blocks) + 1) // 2)
+        terms = sum(operator.sizes(transposed) for operator in self._terms.values())
+        return np.concatenate([self.mean.sizes(rate, transposed) + terms for rate in rates])
+
+    def defect(
+        self, shift: complex, rhs: Array, solution: Array, transposed: bool = False
+    ) -> tuple[Array, Array]:
+        """As for a `SparsePencil`. The defect has more harmonics than the solution."""
+        defect = padded(rhs, len(solution)) + self.apply_A(solution, transposed)
+        defect -= shift * self.apply_E(solution, transposed)
+        noise = ROUNDING * self._sizes(shift, transposed)[:, None] * solution
+        return np.asfortranarray(np.vstack([defect, self._spill(solution, transposed)])), noise
+
     def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
         solution = None
+        if self.layout.any(len(rhs) > self.layout.local * self.blocks):  # a defect
+            self.resize(self.harmonics + self._reach)
         while True:
             rhs = padded(rhs, self.layout.local * self.blocks)
             if not self.direct:
@@ -132,21 +158,25 @@ class HarmonicPencil(Resource):
                     self.direct = True
             if self.direct:
                 solution = self._factor_and_solve(shift, rhs, transposed)
-            if not (missing := self._missing_harmonics(solution, rtol)):
+            if not (missing := self._missing_harmonics(shift, rhs, solution, transposed, rtol)):
                 return solution
             self.resize(self.harmonics + missing)
 
-    def _missing_harmonics(self, solution: Array, rtol: float) -> int:
-        if not self._reach:
+    def _missing_harmonics(
+        self, shift: complex, rhs: Array, solution: Array, transposed: bool, rtol: float
+    ) -> int:
+        norm = self.layout.norm
+        if rtol >= ROUGH or not (spill := norm(self._spill(solution, transposed))):
+            return 0
+        allowed = max(
+            rtol * norm(rhs), ROUNDING / 2 * norm(self._sizes(shift, transposed)[:, None] * solution)
+        )
+        if spill <= allowed:
             return 0
         squares = self.layout.sum(np.linalg.norm(self.unstack(solution), axis=0) ** 2)
-        squares = squares.reshape(-1, self.blocks).sum(axis=0)
-        tails = np.sqrt(np.cumsum(squares[::-1])[::-1][1::2] / (squares.sum() or 1.0))
-        last, wanted = tails[-self._reach], max(3 * rtol, 1e-13)
-        if last <= wanted:
-            return 0
-        decay = np.log(tails[-self._reach - 1] / last) if self.harmonics > self._reach else 0.0
-        return int(np.clip(np.log(last / wanted) / max(decay, 1e-3) + 1, 2, max(self.harmonics // 2, 4)))
+        tails = np.sqrt(np.cumsum(squares.reshape(-1, self.blocks).sum(axis=0)[::-1])[::-1][1::2])
+        decay = np.log(tails[-self._reach - 1] / tails[-self._reach]) if self.harmonics > self._reach else 0.0
+        return int(np.clip(np.log(spill / allowed) / max(decay, 1e-3) + 1, 2, max(self.harmonics // 2, 4)))
 
     def _iterate(
         self, shift: complex, rhs: Array, transposed: bool, rtol: float, guess: Array | None
@@ -164,7 +194,8 @@ class HarmonicPencil(Resource):
         precondition(rhs[:, 0])  # so that no set-up can fail inside PETSc's own call
         solution = np.empty_like(rhs, order="F")
         guesses = [None] * rhs.shape[1] if guess is None else padded(guess, len(rhs)).T
-        with ShellSolver(product, precondition, len(rhs), self.layout.comm, PREFIX, is_complex) as gmres:
+        sizes = self._sizes(shift, transposed)
+        with ShellSolver(product, precondition, sizes, self.layout.comm, PREFIX, is_complex) as gmres:
             for j, start in enumerate(guesses):
                 solution[:, j], iterations = gmres.solve(rhs[:, j], rtol, start)
                 self.mean.statistics.iterations += iterations
@@ -175,7 +206,8 @@ class HarmonicPencil(Resource):
     def _precondition(self, shift: complex, X: Array, transposed: bool) -> Array:
         """Each harmonic through the mean at a real shift of about the size of its own complex one."""
         frequencies = abs(shift.imag) + self.omega * ((np.arange(self.blocks) + 1) // 2)
-        sizes = np.maximum(np.hypot(shift.real, frequencies), self.omega / 2)
+        sizes = np.hypot(shift.real, frequencies)
+        sizes[0] = sizes[0] or self.omega / 2
         levels = np.round(np.log(sizes) / np.log(_SHIFT_RATIO))
         result = np.empty_like(X, order="F")
         for level in np.unique(levels):

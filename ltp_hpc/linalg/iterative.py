@@ -2,39 +2,59 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from petsc4py import PETSc
 
 from ltp_hpc.linalg.grid import TensorGrid
-from ltp_hpc.linalg.ksp import ShellSolver, SolveFailure, SolverStatistics, checked_solve
-from ltp_hpc.linalg.layout import Array, Layout
+from ltp_hpc.linalg.ksp import CheckedKSP, ShellSolver, SolverStatistics
+from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.petsc import (
     IS_COMPLEX,
     Columns,
     Operator,
     Resource,
+    SolveFailure,
     create_matrix,
     default_options,
-    error_text,
+    diagonal_rows,
+    failing_together,
     has_package,
+    local_rows,
+    off_diagonal,
+    row_sizes,
+    transposed_rows,
 )
 
 PREFIX, FALLBACK_PREFIX, COMPLEX_PREFIX = "ltp_iterative_", "ltp_fallback_", "ltp_complex_"
 _COARSEST = {1: 2000, 2: 1100, 3: 400}  # unknowns, by dimension: each rank factors this level for each shift
 
 
-class Hierarchy(Resource):
-    """A and E on every level of a grid. Galerkin coarsening is linear, so it is done once for all shifts."""
+def _upwinding(rows: Matrix, layout: Layout) -> Matrix | None:
+    """The least diffusion that outweighs the skew part on every edge, or None if it is outweighed already."""
+    mirror = transposed_rows(rows, layout)
+    lack = off_diagonal((abs(rows - mirror) - (rows + mirror).maximum(0)) / 2, layout).maximum(0).tocsr()
+    added = row_sizes(lack)
+    return lack - diagonal_rows(added, layout) if layout.any((added > 1e-6 * row_sizes(rows)).any()) else None
 
-    def __init__(self, A: Operator, E: Operator | None, grid: TensorGrid | None) -> None:
+
+class Hierarchy(Resource):
+    """A and E on every level of a grid. Galerkin coarsening is linear, so it is done once for all shifts.
+
+    Each coarsening doubles the cell Péclet number, and Gauss-Seidel diverges once that is over 2. So the
+    `levels` are upwinded where they need it; `exact` is the pair as given.
+    """
+
+    def __init__(self, A: Operator, E: Operator | None, grid: TensorGrid | None, symmetric: bool) -> None:
         super().__init__()
-        self.levels: list[tuple[Any, ...]] = [
-            self._on_one_pattern(A.matrix, E.matrix) if E else (A.matrix, None)
-        ]
+        layout, mass = A.layout, E.matrix if E else None
+        self.exact = self._on_one_pattern(A.matrix, mass) if E else (A.matrix, None)
+        self.levels: list[tuple[Any, Any]] = [self.exact]
         self.prolongations: list[PETSc.Mat] = []
-        layout = A.layout
         while grid and grid.size > _COARSEST.get(len(grid.axes), 400) and grid.coarse().size < grid.size:
+            if not symmetric:
+                self._upwind(layout)
             coarse = Layout.even(grid.coarse().size, layout.comm)
             P = self.own(create_matrix(grid.prolongation(layout), layout, coarse))
             fine_A, fine_E = self.levels[-1]
@@ -44,6 +64,15 @@ class Hierarchy(Resource):
                 product.destroy()
             self.prolongations.append(P)
             grid, layout = grid.coarse(), coarse
+        if self.prolongations and not symmetric:
+            self._upwind(layout)
+
+    def _upwind(self, layout: Layout) -> None:
+        A, E = self.levels[-1]
+        rows = local_rows(A)
+        if (diffusion := _upwinding(rows, layout)) is not None:
+            A = self.own(create_matrix((rows + diffusion).tocsr(), layout))
+            self.levels[-1] = (A, None) if E is None else self._on_one_pattern(A, E)
 
     def _on_one_pattern(self, A: PETSc.Mat, E: PETSc.Mat) -> tuple[PETSc.Mat, PETSc.Mat]:
         """Copies with the non-zeros of both, so that each shift is a sum of two arrays."""
@@ -53,20 +82,23 @@ class Hierarchy(Resource):
                 wide.axpy(1.0, scope.own(other.duplicate()), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return wide_A, wide_E
 
-    def shifted(self, level: int, shift: float, transposed: bool) -> PETSc.Mat:
-        A, E = self.levels[level]
-        matrix = A.copy()
-        matrix.scale(-1.0)
-        if E is None:
-            matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-            matrix.shift(shift)
-        else:
-            matrix.axpy(shift, E, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        return matrix.transpose() if transposed else matrix
+
+def _shifted(A: PETSc.Mat, E: PETSc.Mat | None, shift: float, transposed: bool) -> PETSc.Mat:
+    matrix = A.copy()
+    matrix.scale(-1.0)
+    if E is None:
+        matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        matrix.shift(shift)
+    else:
+        matrix.axpy(shift, E, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    return matrix.transpose() if transposed else matrix
 
 
 class IterativeSolver(Resource):
-    """Makes the Krylov solvers of a pencil. The `fallback` kind is slow, but asks little of the matrix."""
+    """Makes the Krylov solvers of a pencil. The `fallback` kind is slow, but asks little of the matrix.
+
+    `sizes(shift, transposed)` gives the absolute row sums of a shifted matrix.
+    """
 
     batch = 1
 
@@ -76,22 +108,23 @@ class IterativeSolver(Resource):
         E: Operator | None,
         symmetric: bool,
         grid: TensorGrid | None,
+        sizes: Callable[[complex, bool], Array],
         statistics: SolverStatistics,
         fallback: bool = False,
     ) -> None:
         super().__init__()
         self.A, self.E, self.symmetric, self.statistics, self.fallback = A, E, symmetric, statistics, fallback
-        self.hierarchy = self.own(Hierarchy(A, E, None if fallback else grid))
+        self.sizes, self.hierarchy = sizes, self.own(Hierarchy(A, E, None if fallback else grid, symmetric))
         self.geometric = bool(self.hierarchy.prolongations)
         self.reuse_gain = 0.2 if self.geometric else 2.0
         self.serves_transpose = symmetric
 
     def options(self) -> dict[str, Any]:
+        # This norm is that of the true residual, and makes GMRES precondition from the right.
+        options: dict[str, Any] = {"ksp_type": "gmres", "ksp_norm_type": "unpreconditioned"}
         if self.fallback:
-            return {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000, "pc_type": "asm"}
-        options: dict[str, Any] = {"ksp_type": "cg" if self.symmetric else "gmres", "ksp_max_it": 150}
-        if self.symmetric:  # ADI needs a small residual, and testing that saves a cycle in each solve
-            options["ksp_norm_type"] = "unpreconditioned"
+            return options | {"ksp_gmres_restart": 100, "ksp_max_it": 1000, "pc_type": "asm"}
+        options |= {"ksp_type": "cg" if self.symmetric else "gmres", "ksp_max_it": 150, "pc_use_amat": 0}
         if self.geometric:
             smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
             return options | {f"mg_levels_{name}": value for name, value in smoother.items()}
@@ -112,16 +145,18 @@ class IterativeSolver(Resource):
 class RealSolve(Resource):
     def __init__(self, solver: IterativeSolver, shift: float, transposed: bool) -> None:
         super().__init__()
-        self._statistics = solver.statistics
+        self._statistics, self._comm = solver.statistics, solver.A.layout.comm
         hierarchy, prefix = solver.hierarchy, FALLBACK_PREFIX if solver.fallback else PREFIX
         transposed = transposed and not solver.symmetric
-        matrices = [self.own(hierarchy.shifted(k, shift, transposed)) for k in range(len(hierarchy.levels))]
-        self._columns = self.own(Columns(matrices[0]))
-        self._ksp = self.own(PETSc.KSP().create(solver.A.layout.comm))
-        self._ksp.setOptionsPrefix(prefix)
-        self._ksp.setOperators(matrices[0])
-        self._ksp.setTolerances(atol=0.0)
-        pc = self._ksp.getPC()
+        matrices = [self.own(_shifted(*pair, shift, transposed)) for pair in hierarchy.levels]
+        exact = matrices[0]
+        if hierarchy.exact is not hierarchy.levels[0]:
+            exact = self.own(_shifted(*hierarchy.exact, shift, transposed))
+        self._columns = self.own(Columns(exact))
+        self._checked = self.own(CheckedKSP(exact, solver.sizes(shift, transposed), self._comm, prefix))
+        ksp = self._checked.ksp
+        ksp.setOperators(exact, matrices[0])
+        self._pc = pc = self.own(ksp.getPC())
         if solver.geometric:
             pc.setType("mg")
             pc.setMGLevels(len(matrices))
@@ -131,22 +166,25 @@ class RealSolve(Resource):
                 pc.setMGInterpolation(level, prolongation)
         try:
             with default_options(prefix, solver.options()):
-                self._ksp.setFromOptions()
-                self._ksp.setUp()
-        except PETSc.Error as error:
+                # A block fails on its own rank, which must not be left to happen in the middle of a solve.
+                for stage in (ksp.setFromOptions, ksp.setUp, ksp.setUpOnBlocks):
+                    with failing_together(self._comm, "the preconditioner could not be set up"):
+                        stage()
+        except SolveFailure:
             self.destroy()
-            raise SolveFailure(f"the preconditioner could not be set up: {error_text(error)}") from error
-        self._statistics.ksp, self._statistics.pc = self._ksp.getType(), pc.getType()
-
-    def _solve_column(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        self._statistics.iterations += checked_solve(self._ksp, rhs, solution)
+            raise
+        self._statistics.ksp, self._statistics.pc = ksp.getType(), pc.getType()
 
     def solve(self, rhs: Array, transposed: bool, rtol: float) -> Array:
-        self._ksp.setTolerances(rtol=rtol)
-        return self._columns.map(self._solve_column, rhs)
+        def solve_column(column: PETSc.Vec, solution: PETSc.Vec) -> None:
+            self._statistics.iterations += self._checked.solve(column, solution, rtol)
+
+        return self._columns.map(solve_column, rhs)
 
     def precondition(self, rhs: Array, transposed: bool) -> Array:
-        return self._columns.map(self._ksp.getPC().apply, rhs)
+        with failing_together(self._comm, "the preconditioner failed"):
+            result = self._columns.map(self._pc.apply, rhs)
+        return result
 
 
 class ComplexSolve(Resource):
@@ -156,9 +194,9 @@ class ComplexSolve(Resource):
         super().__init__()
         self._solver, self._shift, self._transposed = solver, shift, transposed
         self._real = self.own(RealSolve(solver, shift.real + shift.imag, transposed))
-        layout = solver.A.layout
+        sizes, comm = solver.sizes(shift, transposed), solver.A.layout.comm
         self._gmres = self.own(
-            ShellSolver(self._apply, self._flat_precondition, layout.local, layout.comm, COMPLEX_PREFIX, True)
+            ShellSolver(self._apply, self._flat_precondition, sizes, comm, COMPLEX_PREFIX, True)
         )
 
     def _mass(self, block: Array) -> Array:

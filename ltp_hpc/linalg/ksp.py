@@ -1,4 +1,4 @@
-"""Checked KSP solves, their statistics, and GMRES for operators that are Python functions."""
+"""Krylov solves that are accepted on their true residual, and GMRES for operators that are Python functions."""
 
 from __future__ import annotations
 
@@ -9,16 +9,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import Comm
-from ltp_hpc.linalg.petsc import IS_COMPLEX, Resource, error_text, reason_name
+from ltp_hpc.linalg.petsc import IS_COMPLEX, Resource, SolveFailure, failing_together, reason_name
 
 Map = Callable[[Array], Array]
-
-
-class SolveFailure(NumericalError):
-    """One solver failed, on every rank. A stronger one may still succeed."""
+ROUNDING = 8 * np.finfo(float).eps  # times |M||x|: a residual this small cannot be told from zero
+_PASSES = 6
+_TIGHTEST_PASS = 1e-10  # a Krylov method's own residual may stall below this; a new pass starts afresh
 
 
 @dataclass
@@ -32,18 +30,55 @@ class SolverStatistics:
     iterations: int = 0
 
 
-def checked_solve(ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> int:
-    """Solve, and return the number of iterations."""
-    try:
-        ksp.solve(rhs, solution)
-    except PETSc.Error as error:
-        raise SolveFailure(f"KSP {ksp.getType()} failed: {error_text(error)}") from error
-    if (reason := ksp.getConvergedReason()) <= 0:
+class CheckedKSP(Resource):
+    """A KSP whose own verdict is not trusted: it solves again for b - M x until that is small.
+
+    `sizes` are the sums Σ_j |m_ij| of this rank's rows, which say how small rounding lets it become.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, sizes: Array, comm: Comm, prefix: str) -> None:
+        super().__init__()
+        self._matrix, self.sizes, self._comm = matrix, sizes, comm
+        self.ksp = self.own(PETSc.KSP().create(comm))
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix)
+        self.ksp.setTolerances(atol=0.0)
+
+    def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, rtol: float, from_guess: bool = False) -> int:
+        """Solve to ‖b - M x‖ ≤ rtol ‖b‖, or to rounding error, and return the number of iterations."""
+        with Resource() as scope:
+            residual, correction = scope.own(rhs.copy()), scope.own(rhs.duplicate())
+            size = whole = rhs.norm()
+            if from_guess and whole:
+                size = self._residual(rhs, solution, residual)
+            else:
+                solution.set(0.0)
+            iterations, last, reason = 0, np.inf, 1
+            for passes in range(_PASSES + 1):
+                if size <= rtol * whole or ((passes or from_guess) and size <= self._noise(solution)):
+                    return iterations
+                if reason <= 0 or not size < last / 2 or passes == _PASSES:
+                    break
+                self.ksp.setTolerances(rtol=max(0.9 * rtol * whole / size, _TIGHTEST_PASS))
+                with failing_together(self._comm, f"KSP {self.ksp.getType()} failed"):
+                    self.ksp.solve(residual, correction)
+                solution.axpy(1.0, correction)
+                iterations, reason = iterations + self.ksp.getIterationNumber(), self.ksp.getConvergedReason()
+                last, size = size, self._residual(rhs, solution, residual)
         raise SolveFailure(
-            f"KSP {ksp.getType()} stopped with {reason_name(PETSc.KSP.ConvergedReason, reason)} "
-            f"after {ksp.getIterationNumber()} iterations"
+            f"KSP {self.ksp.getType()} stopped with {reason_name(PETSc.KSP.ConvergedReason, reason)} after "
+            f"{iterations} iterations, and left a relative residual of {size / whole:.1e}"
         )
-    return ksp.getIterationNumber()
+
+    def _residual(self, rhs: PETSc.Vec, solution: PETSc.Vec, residual: PETSc.Vec) -> float:
+        self._matrix.mult(solution, residual)
+        residual.aypx(-1.0, rhs)
+        return residual.norm()
+
+    def _noise(self, solution: PETSc.Vec) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            square = self._comm.allreduce(float(np.linalg.norm(self.sizes * solution.array_r)) ** 2)
+        return ROUNDING * np.sqrt(square) if np.isfinite(square) else 0.0
 
 
 class _Shell:
@@ -52,7 +87,9 @@ class _Shell:
     def __init__(self, function: Map, is_complex: bool) -> None:
         self.function, self.is_complex = function, is_complex
 
-    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def mult(self, owner: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        # A traceback can keep this frame, and with it a reference that PETSc would drop after Python has ended.
+        owner.destroy()
         y.array[:] = _to_petsc(self.function(_from_petsc(x, self.is_complex)), self.is_complex)
 
     apply = mult
@@ -75,41 +112,34 @@ def shell_matrix(function: Map, local_size: int, comm: Comm, is_complex: bool = 
 
 
 class ShellSolver(Resource):
-    """Left-preconditioned GMRES, so that its tolerance is on the error. The functions map flat arrays.
+    """Right-preconditioned GMRES. The functions map flat arrays; `sizes` are those of `CheckedKSP`.
 
     With `is_complex`, both need only be linear over the reals on real PETSc.
     """
 
     def __init__(
-        self,
-        apply: Map,
-        precondition: Map,
-        local_size: int,
-        comm: Comm,
-        prefix: str,
-        is_complex: bool = False,
+        self, apply: Map, precondition: Map, sizes: Array, comm: Comm, prefix: str, is_complex: bool = False
     ) -> None:
         super().__init__()
         self._is_complex = is_complex
-        matrix = self.own(shell_matrix(apply, local_size, comm, is_complex))
+        matrix = self.own(shell_matrix(apply, len(sizes), comm, is_complex))
         self._solution, self._rhs = map(self.own, matrix.createVecs())
-        self.ksp = self.own(PETSc.KSP().create(comm))
-        self.ksp.setOptionsPrefix(prefix)
-        self.ksp.setOperators(matrix)
+        sizes = np.repeat(sizes, 2) if is_complex and not IS_COMPLEX else sizes
+        self._checked = self.own(CheckedKSP(matrix, sizes, comm, prefix))
+        self.ksp = self._checked.ksp
         self.ksp.setType("gmres")
-        self.ksp.setTolerances(max_it=400, atol=0.0)
-        self.ksp.getPC().setType("python")
-        self.ksp.getPC().setPythonContext(_Shell(precondition, is_complex))
+        self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
+        self.ksp.setTolerances(max_it=400)
+        pc = self.own(self.ksp.getPC())
+        pc.setType("python")
+        pc.setPythonContext(_Shell(precondition, is_complex))
         self.ksp.setFromOptions()
 
     def solve(self, rhs: Array, rtol: float, guess: Array | None = None) -> tuple[Array, int]:
         """The solution, in the shape of `rhs` read in Fortran order, and the number of iterations."""
         self._rhs.array[:] = _to_petsc(rhs.ravel(order="F"), self._is_complex)
-        self.ksp.setInitialGuessNonzero(guess is not None)
         if guess is not None:
             self._solution.array[:] = _to_petsc(guess.ravel(order="F"), self._is_complex)
-        self.ksp.setTolerances(rtol=rtol)
-        iterations = checked_solve(self.ksp, self._rhs, self._solution)
-        return _from_petsc(self._solution, self._is_complex).reshape(rhs.shape, order="F").copy(
-            "F"
-        ), iterations
+        iterations = self._checked.solve(self._rhs, self._solution, rtol, guess is not None)
+        solution = _from_petsc(self._solution, self._is_complex).reshape(rhs.shape, order="F")
+        return solution.copy("F"), iterations

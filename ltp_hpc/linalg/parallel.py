@@ -13,11 +13,25 @@ Comm: TypeAlias = Any
 T = TypeVar("T")
 
 
+_duplicates: dict[str, list[Comm]] = {}
+
+
+def duplicate(comm: Comm, purpose: str) -> Comm:
+    """A communicator of the same ranks that only serves `purpose`, and lasts as long as the process."""
+    known = _duplicates.setdefault(purpose, [])
+    for other in known:
+        if MPI.Comm.Compare(comm, other) in (MPI.IDENT, MPI.CONGRUENT):
+            return other
+    known.append(MPI.Intracomm(comm).Dup())
+    return known[-1]
+
+
 def communicator(comm: Comm = None) -> Comm:
     """An mpi4py communicator from an mpi4py or PETSc one; the world by default."""
     if comm is None:
         return MPI.COMM_WORLD
-    return comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    # PETSc frees its own communicator with the last object on it, which may be the caller's.
+    return duplicate(comm.tompi4py(), "work") if hasattr(comm, "tompi4py") else comm
 
 
 def _portable(error: Exception) -> Exception:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,16 +13,17 @@ from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.direct import DirectSolver, parallel_solvers
 from ltp_hpc.linalg.grid import TensorGrid
 from ltp_hpc.linalg.iterative import IterativeSolver
-from ltp_hpc.linalg.ksp import SolveFailure, SolverStatistics
+from ltp_hpc.linalg.ksp import ROUNDING, SolverStatistics
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.memory import copies_that_fit, require_memory
 from ltp_hpc.linalg.parallel import on_root
-from ltp_hpc.linalg.petsc import Operator, Resource, diagonal_of, identity_rows
+from ltp_hpc.linalg.petsc import Operator, Resource, SolveFailure, diagonal_of, identity_rows
 from ltp_hpc.linalg.planning import plan_solves
 from ltp_hpc.linalg.schur import Schur, triangular_sylvester
 from ltp_hpc.progress import warn
 
 RTOL = 1e-11
+ROUGH = 1e-2  # a solve this loose is only an estimate
 _MOST_CACHED = 32
 _CACHE_SHARE = 0.3  # of the memory
 
@@ -53,19 +55,15 @@ class DensePencil:
 
     def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
         schur = self.schur.transposed if transposed else self.schur
-        shifted = -schur.T
-        shifted[np.diag_indices_from(shifted)] += shift
-        solution = schur.U @ la.solve_triangular(
-            shifted, (rhs.conj().T @ schur.U).conj().T, check_finite=False
-        )
+        solution = schur.U @ schur.shifted_solve(shift, (rhs.conj().T @ schur.U).conj().T)
         return solution if shift.imag or np.iscomplexobj(rhs) else solution.real
 
 
 class SparsePencil(Resource):
     """A distributed pencil, from this rank's CSR rows. It keeps the solvers of the shifts last used.
 
-    A solver that fails is replaced by a stronger one, with a warning. `width` is the number of
-    right-hand sides to expect.
+    A solver that fails is replaced by a stronger one, with a warning.
+    `width` is the number of right-hand sides to expect.
     """
 
     def __init__(
@@ -85,6 +83,7 @@ class SparsePencil(Resource):
         self.plan = plan_solves(A, layout, grid, solver, width)
         self._cache: dict[tuple[complex, bool], Any] = {}
         self._expected: list[complex] = []
+        self._tentative = False
         self._capacity = self._room = 1
         share = 1 / layout.comm.size
         solver_bytes = self.plan.factor_bytes if self.plan.direct else 2.5 * self.plan.matrix_bytes
@@ -111,6 +110,31 @@ class SparsePencil(Resource):
     def apply_E(self, block: Array, transposed: bool = False) -> Array:
         return block if self._E is None else self._E(block, transposed and not self.symmetric)
 
+    def sizes(self, shift: complex, transposed: bool = False) -> Array:
+        """About Σ_j |shift e_ij - a_ij| for this rank's rows."""
+        return self._A.sizes(transposed and not self.symmetric) + abs(shift) * self.mass_sizes(transposed)
+
+    def mass_sizes(self, transposed: bool = False) -> Array | float:
+        return 1.0 if self._E is None else self._E.sizes(transposed and not self.symmetric)
+
+    @contextmanager
+    def tentatively(self) -> Iterator[None]:
+        """In the block, a solver that fails raises `SolveFailure` and is kept."""
+        self._tentative = True
+        try:
+            yield
+        finally:
+            self._tentative = False
+
+    def defect(
+        self, shift: complex, rhs: Array, solution: Array, transposed: bool = False
+    ) -> tuple[Array, Array]:
+        """rhs - (shift E - A) solution, and how large rounding alone would make it."""
+        defect = self.apply_A(solution, transposed)
+        defect -= shift * self.apply_E(solution, transposed)
+        defect += rhs
+        return defect, ROUNDING * self.sizes(shift, transposed)[:, None] * solution
+
     def expect(self, shifts: Sequence[complex] = (), capacity: int = 0) -> None:
         """Name shifts that will be used, so that idle ranks can factor them ahead, and room to keep."""
         self._expected = list(shifts)
@@ -124,6 +148,8 @@ class SparsePencil(Resource):
             try:
                 return self._at(shift, transposed).solve(rhs, transposed, rtol)
             except SolveFailure as failure:
+                if self._tentative:
+                    raise
                 self._escalate(shift, failure)
 
     def precondition(self, shift: float, rhs: Array, transposed: bool = False) -> Array:
@@ -149,7 +175,9 @@ class SparsePencil(Resource):
         """The solvers to try, each stronger than the last."""
         plan, layout = self.plan, self.layout
         for fallback in () if plan.direct else (False, True):
-            solver = IterativeSolver(self._A, self._E, self.symmetric, self._grid, self.statistics, fallback)
+            solver = IterativeSolver(
+                self._A, self._E, self.symmetric, self._grid, self.sizes, self.statistics, fallback
+            )
             self._make_room(2.5 * plan.matrix_bytes / layout.comm.size, 1 if solver.geometric else 8)
             yield solver
         sequential = plan.sequential or not parallel_solvers()

@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from petsc4py import PETSc
 
-from ltp_hpc.errors import InputError, LTPError
+from ltp_hpc.errors import InputError, LTPError, NumericalError
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
+from ltp_hpc.linalg.parallel import Comm, duplicate
 
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
+_PATIENCE = 5.0  # seconds that a failed rank waits for the others, beside ten times what the call took
+_open_calls: list[str] = []
+
+
+class SolveFailure(NumericalError):
+    """One solver failed, on every rank. A stronger one may still succeed."""
 
 
 def has_package(name: str) -> bool:
@@ -76,6 +86,24 @@ def row_sizes(rows: Matrix) -> Array:
     return sums * (np.diff(rows.indptr) > 0)
 
 
+def transposed_rows(rows: Matrix, layout: Layout) -> Matrix:
+    """This rank's rows of the transpose."""
+    if layout.comm.size == 1:
+        return sp.csr_matrix(rows.T)
+    with Resource() as scope:
+        return local_rows(scope.own(scope.own(create_matrix(rows, layout)).transpose(PETSc.Mat())))
+
+
+def off_diagonal(rows: Matrix, layout: Layout) -> Matrix:
+    return sp.csr_matrix(rows - diagonal_rows(diagonal_of(rows, layout), layout))
+
+
+def diagonal_rows(values: Array, layout: Layout) -> Matrix:
+    rows = identity_rows(layout)
+    rows.data = values * rows.data
+    return rows
+
+
 class Columns(Resource):
     """Applies a PETSc operation y = f(x) to each column of a block."""
 
@@ -114,6 +142,16 @@ class Operator(Resource):
         self.layout = layout
         self.matrix = self.own(create_matrix(rows, layout))
         self._columns = self.own(Columns(self.matrix))
+        self._rows = rows
+        self._sizes: dict[bool, Array] = {}
+
+    def sizes(self, transposed: bool = False) -> Array:
+        """Σ_j |a_ij| for this rank's rows of the matrix, or of its transpose."""
+        if transposed not in self._sizes:
+            self._sizes[transposed] = row_sizes(
+                transposed_rows(self._rows, self.layout) if transposed else self._rows
+            )
+        return self._sizes[transposed]
 
     def __call__(self, block: Array, transposed: bool = False) -> Array:
         return self._columns.map(self.matrix.multTranspose if transposed else self.matrix.mult, block)
@@ -149,7 +187,39 @@ def reason_name(reasons: Any, reason: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
 
 
-def error_text(error: PETSc.Error) -> str:
+def _error_text(error: PETSc.Error) -> str:
     """The last lines of a PETSc traceback, which hold its message."""
     lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()]
     return "; ".join(line for line in lines if line and "() at " not in line)
+
+
+@contextmanager
+def failing_together(comm: Comm, what: str) -> Iterator[None]:
+    """Raise `SolveFailure` on every rank if PETSc fails on any in the block.
+
+    The others may be waiting for that rank inside PETSc. Nothing can call them back, so then the job is ended.
+    """
+    channel = duplicate(comm, "failures") if comm.size > 1 else None
+    started, message = time.monotonic(), ""
+    _open_calls.append(what)
+    try:
+        yield
+    except PETSc.Error as error:
+        message = f"{what}: {_error_text(error)}"
+    finally:
+        _open_calls.pop()
+    if channel is not None:
+        # Calls nest, so the depth tells whether all ranks have left the same one.
+        state = np.array([bool(message), len(_open_calls), -len(_open_calls)], float)
+        request = channel.Iallreduce(MPI.IN_PLACE, state, op=MPI.MAX)
+        deadline = time.monotonic() + _PATIENCE + 10 * (time.monotonic() - started)
+        while message and not request.Test() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        if message and (not request.Test() or state[1] != -state[2]):
+            print(f"ltp-hpc: error on rank {comm.rank} alone: {message}", file=sys.stderr, flush=True)
+            comm.Abort(SolveFailure.exit_status)
+        request.Wait()
+        if state[0]:
+            message = next(filter(None, channel.allgather(message)))
+    if message:
+        raise SolveFailure(message)

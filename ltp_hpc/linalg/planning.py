@@ -26,6 +26,11 @@ class Plan:
     sequential: bool  # whether one rank can hold the matrix, and factor it alone
     factor_bytes: float  # of one real factorisation, over all ranks
     matrix_bytes: float  # of the matrix, over all ranks
+    narrow: bool  # whether a factorisation is cheap
+
+    @property
+    def affords_one_rank(self) -> bool:
+        return self.sequential and self.narrow
 
 
 def check_solver(solver: str) -> None:
@@ -82,4 +87,5 @@ def plan_solves(A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str,
         direct = n <= _ALWAYS_DIRECT or separator <= _WIDEST_DIRECT_GRID * math.sqrt(min(width, 16))
     else:
         direct = separator <= _WIDEST_DIRECT or not _suits_multigrid(A, layout)
-    return Plan(direct, sequential and entries < 1e8, 12.0 * entries, 12.0 * nonzeros + 8.0 * n)
+    sizes = 12.0 * entries, 12.0 * nonzeros + 8.0 * n
+    return Plan(direct, sequential and entries < 1e8, *sizes, narrow=separator <= _WIDEST_DIRECT)

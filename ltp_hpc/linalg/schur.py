@@ -102,6 +102,17 @@ class Schur:
         T, U = la.block_diag(self.T, other.T), la.block_diag(self.U, other.U)
         return Schur(la.block_diag(self.Q, other.Q), (T, U))
 
+    def shifted(self, rate: float) -> Schur:
+        """The form of Q + rate·I."""
+        identity = rate * np.eye(len(self.Q))
+        return Schur(self.Q + identity, (self.T + identity, self.U))
+
+    def shifted_solve(self, shift: complex, F: Array) -> Array:
+        """(shift - T)⁻¹ F."""
+        shifted = -self.T
+        shifted[np.diag_indices_from(shifted)] += shift
+        return la.solve_triangular(shifted, F, check_finite=False)
+
     def resolvent(self, shifts: Array, F: Array) -> Array:
         """Column j of the result is (shifts[j] - Q)⁻¹ F[:, j]."""
         return self.U @ shifted_back_substitution(self.T, shifts, self.U.conj().T @ F)

@@ -7,7 +7,7 @@ that lowers their norm most for its cost, so that shifts already set up are used
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import scipy.linalg as la
@@ -61,7 +61,12 @@ def best_shift(points: Array, weights: Array, ready: list[complex], new_cost: fl
 
 
 class ShiftStrategy:
-    """Chooses shifts, and is told what each did. `state` holds all that a resumed run needs."""
+    """Chooses shifts, and is told what each did. `state` holds all that a resumed run needs.
+
+    `ritz` holds any estimates of eigenvalues from the last choice, and `ritz_weights` their parts in the residual.
+    """
+
+    ritz, ritz_weights = np.zeros(0, complex), np.zeros(0)
 
     def next(self, residual: Array, probe: Array) -> complex:
         raise NotImplementedError
@@ -126,7 +131,6 @@ class ProjectionShifts(ShiftStrategy):
         self.used: list[complex] = []
         self.columns: list[Array] = []
         self.products = np.zeros((3, 0, 0))  # VᵀV, VᵀAV and VᵀEV
-        self.ritz, self.ritz_weights = np.zeros(0, complex), np.zeros(0)
 
     def _extended(self, column: Array) -> tuple[Array, Array]:
         """A unit column, and the products for the basis with it added, in one pass over the basis."""
@@ -183,3 +187,34 @@ class ProjectionShifts(ShiftStrategy):
         self.used = [shift if shift.imag else shift.real for shift in small["used"].tolist()]
         self.products, self.steps = small["products"], int(small["steps"])
         self.columns = [tall[f"direction{j}"][:, 0] for j in range(self.products.shape[1])]
+
+
+class SplitShifts(ShiftStrategy):
+    """A strategy for the `stiff` rows and one for the rest, as no small pencil can resolve both together.
+
+    The stiff rows have every other turn while they hold most of the residual, in the norm `size`.
+    """
+
+    def __init__(
+        self, bulk: ShiftStrategy, fast: ShiftStrategy, stiff: Array, size: Callable[[Array], float]
+    ) -> None:
+        self.bulk, self._fast, self._stiff, self._size = bulk, fast, stiff, size
+        self._chosen = bulk
+
+    def next(self, residual: Array, probe: Array) -> complex:
+        column = residual @ probe
+        stiff = column * np.resize(self._stiff, len(column))[:, None]  # for each harmonic, if there are any
+        its_turn = self._chosen is self.bulk and self._size(stiff) > self._size(column - stiff)
+        self._chosen = self._fast if its_turn else self.bulk
+        shift = self._chosen.next(stiff if its_turn else column - stiff, np.ones((1, 1)))
+        self.ritz, self.ritz_weights = self._chosen.ritz, self._chosen.ritz_weights
+        return shift
+
+    def record(self, shift: complex, directions: Iterable[Array]) -> None:
+        self._chosen.record(shift, directions)
+
+    def state(self) -> tuple[State, State]:
+        return self.bulk.state()
+
+    def restore(self, small: State, tall: State) -> None:
+        self.bulk.restore(small, tall)

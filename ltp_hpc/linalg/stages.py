@@ -15,20 +15,22 @@ from ltp_hpc.startup import THREAD_VARIABLES
 
 
 class Stages:
-    """The seconds spent in each stage. Stages do not nest."""
+    """The seconds spent in each stage. One within another does not count for that one."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
+        self._counted = 0.0
 
     @contextmanager
     def __call__(self, name: str) -> Iterator[None]:
-        stage, start = PETSc.Log.Stage(f"ltp {name}"), time.perf_counter()
+        stage, start = PETSc.Log.Stage(f"ltp {name}"), time.perf_counter() - self._counted
         stage.push()
         try:
             yield
         finally:
             stage.pop()
-            self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+            own = time.perf_counter() - self._counted - start
+            self.seconds[name], self._counted = self.seconds.get(name, 0.0) + own, self._counted + own
 
 
 def one_blas_thread() -> Any:

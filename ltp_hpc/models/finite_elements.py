@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from ltp_hpc.models.case import (
 from ltp_hpc.models.mesh import Mesh, measures
 from ltp_hpc.models.mesh_ports import mesh_ports
 from ltp_hpc.models.table import Table
-from ltp_hpc.systems.sparse import SparseSystem, StateMatrix
+from ltp_hpc.systems.sparse import Minorants, SparseSystem, StateMatrix
 from ltp_hpc.systems.system import LTPSystem, from_root, wrap
 
 MESH_KEYS = (*CASE_KEYS, "mesh", "scale", "refine", "materials")
@@ -134,6 +135,18 @@ def _facet_mass(points: Array, facets: Array) -> Matrix:
     return sp.csr_matrix((values.ravel(), indices), shape=(len(points), len(points)))
 
 
+def _edge_diffusion(mesh: Mesh, conductivities: Array) -> Matrix:
+    """A graph Laplacian below the stiffness matrix: in a cell, (u_i - u_j)² ≤ |edge|² |∇u|² on each of its edges."""
+    edges, n = list(combinations(range(mesh.dimension + 1), 2)), len(mesh.points)
+    shares, total = conductivities * measures(mesh.points[mesh.cells]) / len(edges), sp.csr_matrix((n, n))
+    for edge in edges:
+        first, second = mesh.cells[:, edge].T
+        weights = shares / ((mesh.points[first] - mesh.points[second]) ** 2).sum(axis=1)
+        total += sp.csr_matrix((weights, (first, second)), shape=(n, n))
+    total += total.T
+    return sp.diags(np.ravel(total.sum(axis=1))) - total
+
+
 def _symmetric(matrix: Matrix) -> Matrix:
     """Without the rounding that the order of summation leaves, so that solvers can see the symmetry."""
     return (matrix + matrix.T) / 2
@@ -194,7 +207,10 @@ def _assemble(table: Table, mesh: Mesh) -> tuple[SparseSystem, MeshGeometry]:
     layout = Layout.serial(len(unknowns))
     A = StateMatrix(tuple(restricted(state_term(term)) for term in case.basis.terms), case.basis, case.period)
     B, Ct = (replace(port, layout=layout, parts=port.parts[unknowns].sorted_indices()) for port in ports)
-    data = SparseSystem(layout, A, B, Ct, restricted(_symmetric(mass)))
+    E, excess = restricted(_symmetric(mass)), _symmetric(stiffness) - _edge_diffusion(mesh, materials[0])
+    # The mass matrix of a simplex is at least half its diagonal (Wathen).
+    minorants = Minorants(restricted(excess.tocsr()), sp.diags(E.diagonal() / 2, format="csr"))
+    data = SparseSystem(layout, A, B, Ct, E, minorants=minorants)
     return data, MeshGeometry(case, outline, mesh, unknowns)
 
 

@@ -145,9 +145,7 @@ def _pole_move(first: Array, second: Array) -> float:
 
 def _balanced(model: _Model) -> _Model:
     B, Ct = (PeriodicMatrix.constant(port) for port in (model.B, model.Ct))
-    balanced = Balancing(Reference(DenseSystem.with_constant(model.Q, B, Ct.T), scale=False)).truncation(
-        len(model.Q)
-    )
+    balanced = Balancing(Reference(DenseSystem.with_constant(model.Q, B, Ct.T))).truncation(len(model.Q))
     return _Model(balanced.Q, balanced.B.mean, balanced.C.mean.T) if balanced.n == len(model.Q) else model
 
 
@@ -242,7 +240,7 @@ def interpolation_bases(pencil: Pencil, Q: Array, driven: Array, sensed: Array) 
 
 def irka_on_surrogate(balancing: Balancing, order: int, most: int = MOST_ITERATIONS) -> Outcome:
     start, reference = balancing.truncation(order), balancing.reference
-    before = reference.lifted_distance(Reference(start))
+    before = reference.lifted_distance(Reference.scaled(start))
     if before <= 1e-12 * balancing.norm or not start.B.coefficients.any():
         return Outcome(start)
     sides = DenseSide(reference.system.B), DenseSide(reference.system.C.T)
@@ -251,7 +249,7 @@ def irka_on_surrogate(balancing: Balancing, order: int, most: int = MOST_ITERATI
     )  # no need to settle far below the error
     outcome = irka(DensePencil(reference.schur), *sides, start, noise, most)
     # Below about 1e-6 the iteration's own cost cannot tell which is better.
-    after = reference.lifted_distance(Reference(outcome.model))
+    after = reference.lifted_distance(Reference.scaled(outcome.model))
     return (
         outcome
         if after <= before

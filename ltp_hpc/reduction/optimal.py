@@ -42,10 +42,10 @@ class _Side:
         kernel = self.kernel.dual() if self.dual else self.kernel
         if not self.convert:
             return kernel, True
-        system, exact = with_constant_input(
+        system, reached = with_constant_input(
             kernel.system, kernel.schur, _ONE_SIDED_ACCURACY, _ONE_SIDED_STEPS
         )
-        return (kernel if system is kernel.system else Reference(system, scale=False)), exact
+        return (kernel if system is kernel.system else Reference(system)), reached <= 10 * _ONE_SIDED_ACCURACY
 
     @cached_property
     def balancing(self) -> Balancing:
@@ -83,7 +83,7 @@ class Optimiser:
 
     def _error(self, model: DenseSystem) -> float:
         try:
-            return self.kernel.distance(Reference(model))
+            return self.kernel.distance(Reference.scaled(model))
         except NumericalError:
             return np.inf
 
@@ -165,6 +165,6 @@ class Optimiser:
     def _balanced(model: DenseSystem) -> DenseSystem | None:
         """Modes can be large and cancel; balanced states cannot, so later sums of them are accurate."""
         try:
-            return Balancing(Reference(model)).truncation(model.n)
+            return Balancing(Reference.scaled(model)).truncation(model.n)
         except NumericalError:
             return None

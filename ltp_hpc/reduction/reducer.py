@@ -8,9 +8,11 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from ltp_hpc.analysis import budget
+from ltp_hpc.analysis.budget import ERROR_ACCURACY, NORM_ACCURACY
 from ltp_hpc.analysis.full_order import Store
-from ltp_hpc.analysis.norms import ERROR_ACCURACY, finest_for_errors, note_feedthrough
-from ltp_hpc.analysis.surrogate import NORM_ACCURACY, Surrogate
+from ltp_hpc.analysis.norms import is_noise, note_feedthrough
+from ltp_hpc.analysis.surrogate import Surrogate
 from ltp_hpc.errors import InputError, NumericalError, UnstableError, suggestion
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Resource
@@ -51,7 +53,7 @@ def check_request(method: str, order: int | None, tolerance: float | None = None
 
 
 class Reducer(Resource):
-    """`training` holds the arguments of the simulation that POD learns from."""
+    """`training` holds the arguments of the simulation that POD learns from. `tolerance` is the one to come."""
 
     def __init__(
         self,
@@ -63,6 +65,7 @@ class Reducer(Resource):
         store: Store | None = None,
         full_order: bool = False,
         training: dict[str, Any] | None = None,
+        tolerance: float | None = None,
     ) -> None:
         super().__init__()
         check_whole(harmonics, "the number of harmonics", 0)
@@ -71,14 +74,14 @@ class Reducer(Resource):
         self._full_order, self._training = full_order, training or {}
         self._pod: Pod | None = None
         note_feedthrough(system)
-        self.surrogate = self.own(Surrogate(system, solver, finest_for_errors(system, accuracy), store=store))
+        likely = accuracy or (budget.accuracy_for(tolerance / 2) if tolerance else budget.USUAL)
+        self.surrogate = self.own(
+            Surrogate(system, solver, budget.finest_for(system, accuracy), likely, store=store)
+        )
         self._stages, self._bench = self.surrogate.stages, Workbench(self.surrogate, harmonics)
 
     def _on_root(self, stage: str, function: Callable[..., T], *args: Any) -> T:
-        with self._stages("surrogate"):
-            self.surrogate.apply(
-                lambda kernel: None
-            )  # built here, so that its time counts as the surrogate's
+        self.surrogate.condense()
         with self._stages(stage):
             return on_root(self.comm, function, *args)
 
@@ -108,12 +111,12 @@ class Reducer(Resource):
     def _sharpen(self, figures: Figures) -> bool:
         """Refine the surrogate if it is too coarse to measure these figures; return whether it changed."""
         surrogate, bounds, changed = self.surrogate, figures.bounds, False
-        if figures.error is None or not surrogate.uncertainty:
+        if figures.error is None or not surrogate.norm.value:
             return False
-        if surrogate.uncertainty > ERROR_ACCURACY * figures.error:
+        if surrogate.distance > ERROR_ACCURACY * figures.error:
             # An error far below the uncertainty says little of the true one, so go there in steps.
-            gain = max(0.4 * ERROR_ACCURACY * figures.error / surrogate.uncertainty, 1e-3)
-            changed = surrogate.refine(gain * surrogate.accuracy)
+            wanted = budget.accuracy_for(figures.error / surrogate.norm.value)
+            changed = surrogate.refine(max(wanted, 1e-3 * surrogate.accuracy))
         if bounds and surrogate.has_separate_lift:
             wanted = ERROR_ACCURACY * min(bounds.lifted, bounds.truncation or math.inf) / bounds.lifted_norm
             if self._bench.lift_accuracy > max(wanted, surrogate.finest_lift):
@@ -147,7 +150,7 @@ class Reducer(Resource):
         figures = self._measure(outcome.model)
         while True:
             short = method != "pod" and outcome.model.n < order
-            misled = self.surrogate.uncertainty > 0.1 * (figures.error or 0.0)
+            misled = self.surrogate.distance > 0.1 * (figures.error or 0.0)
             if not (self._sharpen(figures) or (short and self._deepen(method))):
                 return outcome, figures
             coarse, figures = figures.error or 0.0, self._measure(outcome.model)
@@ -169,19 +172,13 @@ class Reducer(Resource):
 
     def to_tolerance(self, method: str, tolerance: float, bases: bool = False) -> Result:
         surrogate = self.surrogate
-        surrogate.refine()
-        with self._stages("surrogate"):
-            norm = surrogate.norm
-        if not norm:
+        surrogate.refine(budget.accuracy_for(tolerance))
+        if not (norm := surrogate.norm.value):
             return self.to_order(method, 1, bases)
-        if surrogate.uncertainty > 0.4 * ERROR_ACCURACY * tolerance * norm:
-            surrogate.refine(
-                0.4 * ERROR_ACCURACY * tolerance * norm / surrogate.uncertainty * surrogate.accuracy
-            )
         if method != "optimal":
             self._bench.lift_accuracy = min(self._bench.lift_accuracy, 0.02 * tolerance * surrogate.share)
         # The margin is for the uncertainty, so that the true error too is within the tolerance.
-        allowed = tolerance * norm * (1 - 1e-3) - surrogate.uncertainty
+        allowed = tolerance * norm * (1 - 1e-3) - surrogate.distance
         tried: dict[int, tuple[float, Outcome]] = {}
 
         def passes(order: int) -> bool:
@@ -198,7 +195,7 @@ class Reducer(Resource):
             limit = "" if self._harmonics is None else f" with {self._harmonics} harmonics"
             raise NumericalError(
                 f"a tolerance of {tolerance:g} cannot be reached{limit}: the best relative error that can be "
-                f"shown is {1.01 * (error + surrogate.uncertainty) / norm:.3g}, at order {best.model.n}"
+                f"shown is {1.01 * (error + surrogate.distance) / norm:.3g}, at order {best.model.n}"
             )
         # Errors need not fall with every state: a pair of poles may need two.
         while (
@@ -215,8 +212,7 @@ class Reducer(Resource):
 
     def _result(self, method: str, outcome: Outcome, figures: Figures, with_bases: bool) -> Result:
         surrogate, model, error = self.surrogate, outcome.model, figures.error
-        with self._stages("error"):
-            norm, uncertainty = surrogate.norm, surrogate.uncertainty
+        norm, uncertainty = surrogate.norm.value, surrogate.distance + figures.doubt
         if figures.exponent is not None:
             kind = "Floquet exponent" if model.A.harmonics else "eigenvalue"
             warn(
@@ -228,12 +224,16 @@ class Reducer(Resource):
                 f"{method} stopped short of convergence at order {model.n}; the error reported is true",
                 self.comm,
             )
-        if error is not None and uncertainty > 2 * ERROR_ACCURACY * error:
-            error = math.hypot(error, uncertainty)
-            warn(
-                f"the error is near the accuracy of the full-order work, so {error:.1e} is an upper estimate",
-                self.comm,
-            )
+        below_noise = error is not None and is_noise(error, uncertainty)
+        if error is not None and below_noise:
+            error, uncertainty = error + uncertainty, min(error, uncertainty) + uncertainty
+            if error > 10 * budget.FINEST * norm:
+                warn(
+                    f"the error is below the noise of the full-order work, so {error:.1e} is an upper bound",
+                    self.comm,
+                )
+        elif error is not None and uncertainty > 2 * ERROR_ACCURACY * error:
+            warn(f"the error is known only to within {uncertainty:.1e}", self.comm)
         bounds = figures.bounds if surrogate.keeps_lift else None
         margin = (error or 0.0) - (figures.error or 0.0)
         bases = None
@@ -256,6 +256,8 @@ class Reducer(Resource):
             h2_error=error,
             relative_error=error if not (error and norm) else error / norm,
             error_uncertainty=uncertainty,
+            guarantee=surrogate.guarantee,
+            below_noise=below_noise,
             truncation_error=figures.bounds and figures.bounds.truncation,
             error_bound=bounds and bounds.paper + margin,
             sharp_error_bound=bounds and bounds.sharp + margin,

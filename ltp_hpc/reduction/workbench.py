@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from ltp_hpc.analysis.bounds import Bounds, error_bounds
+from ltp_hpc.analysis.exponents import least_stable
 from ltp_hpc.analysis.reference import Reference
-from ltp_hpc.analysis.surrogate import Surrogate, constant_form
-from ltp_hpc.errors import UnstableError
+from ltp_hpc.analysis.small_form import dense_form
+from ltp_hpc.analysis.surrogate import Surrogate
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.reduction.bt import Balancing
 from ltp_hpc.reduction.irka import irka_on_surrogate
@@ -19,9 +20,10 @@ from ltp_hpc.systems.dense import DenseSystem
 
 @dataclass(frozen=True)
 class Figures:
-    """An unstable model has no `error`, and `exponent` is why."""
+    """An unstable model has no `error`, and `exponent` is why. `doubt` is the error's uncertainty on the surrogate."""
 
     error: float | None
+    doubt: float = 0.0
     bounds: Bounds | None = None
     exponent: complex | None = None
 
@@ -61,7 +63,7 @@ class Workbench:
         if method == "optimal" and good_enough and order not in self._irka:
             # In a search, IRKA is not worth its time where the lift is far from the goal.
             rough = balancing.truncation(order)
-            if self.surrogate.kernel().distance(Reference(rough)) > 10 * good_enough:
+            if self.surrogate.kernel().distance(Reference.scaled(rough)) > 10 * good_enough:
                 return self.optimiser()(order, Outcome(rough), good_enough)
         if order not in self._irka or self._irka[order].model.n < order:  # the rank may have grown
             self._irka[order] = irka_on_surrogate(balancing, order)
@@ -76,14 +78,14 @@ class Workbench:
         return balancing.order_for(error), max(balancing.rank, 1)
 
     def measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
-        try:
-            reduced = constant_form(model)
-        except UnstableError as error:
-            return Figures(None, exponent=error.exponent)
-        distance = self.surrogate.kernel().distance(reduced)
-        if not with_bounds or model.A.harmonics:
-            return Figures(distance)
-        return Figures(distance, error_bounds(self.surrogate.lift(self.lift_accuracy), reduced))
+        exponent, uncertainty = least_stable(model.A)
+        if exponent.real >= -uncertainty:
+            return Figures(None, exponent=exponent)
+        reduced = dense_form(model)
+        distance, doubt = self.surrogate.kernel().measured_distance(reduced.reference)
+        bounded = with_bounds and not model.A.harmonics
+        bounds = error_bounds(self.surrogate.lift(self.lift_accuracy), reduced.reference) if bounded else None
+        return Figures(distance, doubt + reduced.distance, bounds)
 
     def leanest(self, method: str, passing: Outcome, allowed: float) -> Outcome:
         """A model of the same order with as few harmonics as keep its error within `allowed`."""
@@ -93,13 +95,13 @@ class Workbench:
             return kernel.distance(model) <= allowed
 
         def cut(outcome: Outcome) -> Outcome:
-            model = Reference(outcome.model)
+            model = Reference.scaled(outcome.model)
             fewest = least_passing(lambda N: passes(model.truncated(N)), -1, outcome.model.harmonics)
             return replace(outcome, model=outcome.model.truncated(fewest))
 
         if method == "optimal":  # the search stopped as soon as it could, short of the optimum
             polished = self.build(method, passing.model.n, allowed=allowed)
-            if passes(Reference(polished.model)):
+            if passes(Reference.scaled(polished.model)):
                 outcomes.insert(0, polished)
         best, *others = map(cut, outcomes)
         return next((other for other in others if other.model.harmonics < 0.7 * best.model.harmonics), best)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.layout import Array, Matrix
 from ltp_hpc.systems.periodic import PeriodicMatrix
+
+_CORNERS_PER_HARMONIC = 12
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,24 @@ class TermBasis:
 
     def correlate(self, matrix: PeriodicMatrix) -> Array:
         return self.scales()[:, None, None] ** 2 * self.split(matrix.resized(self.harmonics))
+
+    def corners(self) -> Array:
+        """Weights of the terms, a row for each corner of a polytope that holds X(t) for all t.
+
+        Smoothing with a positive kernel is a convex combination of samples. So samples of the function that
+        smoothing turns into X are such corners. Korovkin's kernel changes the low harmonics least.
+        """
+        count = _CORNERS_PER_HARMONIC * self.harmonics
+        window = np.sin(np.linspace(0, np.pi, count - self.harmonics + 2)[1:-1])
+        kernel = np.correlate(window, window, "full")[len(window) - 1 :] / (window @ window)
+        return (
+            np.array([self.weights(2 * np.pi * j / count) for j in range(count)]) / kernel[np.abs(self.terms)]
+        )
+
+    def at_corners(self, parts: Sequence[Matrix]) -> Iterator[Matrix]:
+        """The sum of the parts at each corner. The first part must be the mean."""
+        for weights in self.corners():
+            yield sum((w * X for w, X in zip(weights[1:], parts[1:], strict=True)), parts[0])
 
     def split(self, matrix: PeriodicMatrix) -> Array:
         """The inverse of `expand`."""

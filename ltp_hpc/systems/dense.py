@@ -86,21 +86,38 @@ class DenseSystem:
 
     def scaled(self) -> DenseSystem:
         """The same system with its states scaled by powers of two, so that rounding treats them alike."""
-        scale = self.state_scales()
-        return self.projected(np.diag(scale), np.diag(1 / scale))
+        return self.with_scales(self.state_scales())
+
+    def with_scales(self, scales: Array) -> DenseSystem:
+        """The same system in the states x / scales."""
+        factors = scales / scales[:, None], 1 / scales[:, None], scales
+        return DenseSystem(
+            *(
+                PeriodicMatrix(X.coefficients * f, X.period)
+                for X, f in zip((self.A, self.B, self.C), factors, strict=True)
+            )
+        )
 
     def state_scales(self) -> Array:
-        """The diagonal of the V that `scaled` projects with."""
-        sizes = np.zeros((self.n + 1, self.n + 1))
-        sizes[:-1, :-1] = np.abs(self.A.coefficients).sum(axis=0)
-        rate = np.median(sizes.diagonal()[:-1]) or 1.0
-        np.fill_diagonal(sizes, 0)  # a large diagonal would hide the imbalance from LAPACK
-        into, out_of = (np.linalg.norm(X.lift(), axis=1) for X in (self.B, self.C.T))
-        # B and C join as one more state, which also ties together blocks that A leaves uncoupled.
-        gain = np.sqrt(rate / (into @ out_of or np.linalg.norm(into) * np.linalg.norm(out_of) or rate))
-        sizes[:-1, -1], sizes[-1, :-1] = gain * into, gain * out_of
-        scale = la.matrix_balance(sizes, permute=False, separate=True)[1][0]
-        return scale[:-1] / scale[-1]
+        """Scales that balance the rows and columns of A, at little cost to the sizes of B and C."""
+        entries, first = np.abs(self.A.coefficients).sum(axis=0), self.scales_for_A()
+        size = la.norm(entries * first / first[:, None])
+        if (
+            size > la.norm(entries) / 2
+        ):  # as for a flow: it gains little, and makes the ports exponentially large
+            first = np.ones(self.n)
+        ports = [np.linalg.norm(X.lift(), axis=1) * d for X, d in ((self.B, 1 / first), (self.C.T, first))]
+        if not all(X.any() for X in ports):
+            return self.scales_for_A()
+        # B and C join as one more state, which ties together blocks that A leaves uncoupled. Each weighs
+        # as one row of the balanced A, so that it cannot make A larger.
+        sizes = np.pad(entries * first / first[:, None], (0, 1))
+        sizes[:-1, -1], sizes[-1, :-1] = ((size or 1.0) / np.sqrt(self.n) * X / la.norm(X) for X in ports)
+        scales = _balancing(sizes)
+        return first * scales[:-1] / scales[-1]
+
+    def scales_for_A(self) -> Array:
+        return _balancing(np.abs(self.A.coefficients).sum(axis=0))
 
     def __sub__(self, other: DenseSystem) -> DenseSystem:
         left, right = aligned(self, other)
@@ -111,6 +128,12 @@ class DenseSystem:
         return DenseSystem(
             PeriodicMatrix(A, left.period), stack([left.B, right.B], 0), stack([left.C, -right.C], 1)
         )
+
+
+def _balancing(sizes: Array) -> Array:
+    np.fill_diagonal(sizes, 0)  # a large diagonal would hide the imbalance from LAPACK
+    with np.errstate(invalid="ignore"):  # SciPy reads large scales as a permutation too
+        return la.matrix_balance(sizes, permute=False, separate=True)[1][0]
 
 
 def common_period(first: float | None, second: float | None) -> float | None:

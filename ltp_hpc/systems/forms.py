@@ -20,6 +20,7 @@ _FIRST_SAMPLE_COUNT = 17
 _MOST_SAMPLES = 4097
 _MOST_SPARSE_SAMPLES = 129
 _INTERPOLATION_TOLERANCE = 1e-11
+_FEW_CHECKS, _MANY_CHECKS = 7, 100
 
 
 @dataclass(frozen=True)
@@ -143,30 +144,52 @@ def _sample(
             value = function(t)
         return _part(value, f"{name}({t:.6g})", comm)
 
-    def misfit(parts: Parts) -> float:
+    def misfit(parts: Parts, fractions: Any) -> float:
+        """The largest gap at these fractions of the period, relative to the largest value."""
         rows = [getattr(part, "rows", part) for part in parts.matrices]
         worst, size = 0.0, max(abs(part).sum() for part in rows)
-        for fraction in np.arange(1, 8) * 0.6180339887498949 % 1:
+        stacked = np.array(rows) if all(isinstance(part, np.ndarray) for part in rows) else None
+        for fraction in fractions:
             weights, exact = parts.basis.weights(2 * np.pi * fraction), at(fraction * period)
-            guess = sum(weight * part for weight, part in zip(weights, rows, strict=True))
-            worst = max(worst, abs(guess - getattr(exact, "rows", exact)).sum())
+            exact = getattr(exact, "rows", exact)
+            if stacked is None:
+                guess = sum(weight * part for weight, part in zip(weights, rows, strict=True))
+            else:
+                guess = np.tensordot(weights, stacked, axes=1)
+            worst, size = max(worst, abs(guess - exact).sum()), max(size, abs(exact).sum())
         worst, size = np.sum(comm.allgather((worst, size)), axis=0)
-        return worst / size if size else float(worst > 0)
+        return worst / size if size else 0.0
 
-    size = count or _FIRST_SAMPLE_COUNT
+    # A few scattered times show that samples are too few, but only many can show that they are enough.
+    # A wrong period is a jump at the end of the period, which scattered times would miss.
+    scattered, size = np.arange(1, _MANY_CHECKS) * 0.6180339887498949 % 1, count or _FIRST_SAMPLE_COUNT
     while True:
         parts = _same_shape(Parts(SampleBasis(size), [at(period * j / size) for j in range(size)]), name)
-        if count or (error := misfit(parts)) <= _INTERPOLATION_TOLERANCE:
-            return parts
         large = name == "A" and not isinstance(parts.matrices[0], np.ndarray)
-        if size >= (_MOST_SPARSE_SAMPLES if large else _MOST_SAMPLES):
-            warn(
-                f"{name}(t) is not smooth, or not of period {period:g}: the model is the interpolant of {size} "
-                f"samples, which misses it by {error:.1e} between them; `samples=` sets their number",
-                comm,
-            )
+        last = size >= (_MOST_SPARSE_SAMPLES if large else _MOST_SAMPLES)
+        if count:
             return parts
+        if last or misfit(parts, scattered[:_FEW_CHECKS]) <= _INTERPOLATION_TOLERANCE:
+            ends = [0.5 / size, 1 - 0.5 / size, 1 - 1e-3 / size]
+            error = misfit(parts, [*scattered, *ends, *(_steepest(parts, comm) if last else ())])
+            if error <= _INTERPOLATION_TOLERANCE:
+                return parts
+            if last:
+                warn(
+                    f"{name}(t) is not smooth, or not of period {period:g}: the model is the interpolant of "
+                    f"{size} samples, which misses it by {error:.1e} between them; `samples=` sets their number",
+                    comm,
+                )
+                return parts
         size = 2 * size - 1
+
+
+def _steepest(parts: Parts, comm: Comm) -> Any:
+    """Fractions of the period within the steps where the samples, or their slopes, change most."""
+    rows = [getattr(part, "rows", part) for part in parts.matrices]
+    bends = [abs(rows[j - 2] - 2 * rows[j - 1] + rows[j]).sum() for j in range(len(rows))]
+    middle = np.argmax(np.sum(comm.allgather(bends), axis=0)) - 1
+    return (middle + np.linspace(-0.98, 0.98, 40)) / len(rows) % 1
 
 
 def _same_shape(parts: Parts, name: str) -> Parts:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +12,7 @@ from petsc4py import PETSc
 
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.pencil import SparsePencil
-from ltp_hpc.linalg.petsc import Operator, diagonal_of, identity_rows, local_rows
+from ltp_hpc.linalg.petsc import Operator, diagonal_of, identity_rows, local_rows, off_diagonal
 from ltp_hpc.systems.sparse import Port, SparseSystem
 
 _HARMLESS_RANGE = 1e3  # milder scales are left alone, as multigrid likes a matrix as it was assembled
@@ -40,53 +42,102 @@ def _scaled_port(port: Port, scales: Array) -> Port:
     return replace(port, parts=parts)
 
 
-def _scaled(system: SparseSystem, left: Array, right: Array) -> SparseSystem:
-    layout = system.layout
+class Scales(NamedTuple):
+    """This rank's factors for the equations and for the states, which are powers of two."""
+
+    left: Array
+    right: Array
+
+
+def scaled(system: SparseSystem, scales: Scales | None) -> SparseSystem:
+    if scales is None:
+        return system
+    layout, (left, right) = system.layout, scales
     A = replace(system.A, parts=tuple(scaled_rows(part, layout, left, right) for part in system.A.parts))
     E = None if system.E is None else scaled_rows(system.E, layout, left, right)
     return SparseSystem(layout, A, _scaled_port(system.B, left), _scaled_port(system.Ct, right), E)
 
 
-def _balancing_scales(system: SparseSystem) -> Array:
-    """Osborne's iteration, on all states at once: d such that rows and columns of D⁻¹ A D weigh alike."""
+def mass_scales(system: SparseSystem) -> Scales | None:
+    """Scales that even out the diagonal of E, if it spans very many decades."""
+    if system.grid or system.E is None:
+        return None
+    masses = np.abs(diagonal_of(system.E, system.layout))
+    if system.layout.any((masses == 0).any()) or _range(masses, system.layout) <= _HARMLESS_RANGE**2:
+        return None
+    scales = np.exp2(np.round(-np.log2(masses) / 2))
+    return Scales(scales, scales)
+
+
+def _port_sizes(system: SparseSystem) -> list[Array]:
+    return [np.asarray(abs(port.parts).sum(axis=1)).reshape(-1, 1) for port in (system.B, system.Ct)]
+
+
+def _osborne(system: SparseSystem, port_size: float) -> Iterator[tuple[Array, float, float]]:
+    """Osborne's iteration, on all states at once: d such that rows and columns of D⁻¹ A D weigh alike.
+
+    Each iterate comes with the size of A, and the product of those of B and C, in its scaling.
+    """
     layout, scales = system.layout, np.ones((system.layout.local, 1))
     sizes = sum((abs(part) for part in system.A.parts[1:]), abs(system.A.mean))
-    couplings = (sizes - sizes.multiply(identity_rows(layout))).tocsr()
-    with Operator(couplings, layout) as A:
-        if A.is_symmetric() and layout.any(couplings.count_nonzero()):
-            return scales[:, 0]
-        into, out_of = (
-            np.asarray(abs(port.parts).sum(axis=1)).reshape(-1, 1) for port in (system.B, system.Ct)
-        )
-        # B and C only decide for blocks that A leaves uncoupled.
-        overlap = layout.sum(np.vdot(into, out_of))
-        weight = (
-            1e-3 * np.sqrt(layout.sum(np.abs(diagonal_of(sizes, layout)).sum()) / overlap) if overlap else 0.0
-        )
-        for _ in range(_SWEEPS):
-            rows, columns = (
-                (A(scales) + weight * into) / scales,
-                (A(1 / scales, True) + weight * out_of) * scales,
-            )
+    diagonal, (into, out_of) = layout.sum(diagonal_of(sizes, layout).sum()), _port_sizes(system)
+    # B and C only decide for blocks that A leaves uncoupled.
+    weight = 1e-3 * np.sqrt(diagonal / port_size) if port_size else 0.0
+    with Operator(couplings := off_diagonal(sizes, layout), layout) as A:
+        symmetric = A.is_symmetric() and layout.any(couplings.count_nonzero())
+        for _ in range(_SWEEPS + 1):
+            image = A(scales)
+            ends = layout.norm(into / scales) * layout.norm(out_of * scales) if port_size else 1.0
+            yield scales[:, 0], layout.sum((image / scales).sum()) + diagonal, ends
+            rows, columns = (image + weight * into) / scales, (A(1 / scales, True) + weight * out_of) * scales
             ratios = np.divide(rows, columns, out=np.ones_like(rows), where=(rows > 0) & (columns > 0))
-            if layout.max(np.abs(np.log(ratios)).max(initial=0.0)) < 0.7:
+            if symmetric or layout.max(np.abs(np.log(ratios)).max(initial=0.0)) < 0.7:
                 break
-            scales *= ratios**0.3
-    return scales[:, 0]
+            scales = scales * ratios**0.3
+
+
+def _with_similarity(before: Scales | None, scales: Array, layout: Layout) -> Scales | None:
+    scales = np.exp2(np.round(np.log2(scales)))
+    if _range(scales, layout) <= _HARMLESS_RANGE:
+        return None
+    left, right = before or (1.0, 1.0)
+    return Scales(left / scales, right * scales)
+
+
+def balancing_scales(system: SparseSystem, before: Scales | None) -> Scales | None:
+    """For a system that is scaled by `before`: all its scales, if further ones make it much less sensitive."""
+    if system.grid:
+        return None
+    layout = system.layout
+    iterates = _osborne(system, float(np.prod([layout.norm(sizes) for sizes in _port_sizes(system)])))
+    best, first_size, first_ends = next(iterates)
+    for scales, size, ends in iterates:
+        # Balancing a flow gains next to nothing in A, and makes the ports exponentially large.
+        if size < first_size / 3 or (size < 2 * first_size and ends < first_ends / _HARMLESS_RANGE):
+            best = scales
+    return _with_similarity(before, best, layout)
+
+
+def weighting_scales(weights: Array | float, layout: Layout) -> Scales | None:
+    """The similarity that makes a sum of squares with these weights a plain one."""
+    return _with_similarity(None, np.broadcast_to(weights, layout.local) ** -0.5, layout)
+
+
+def version_1_scales(system: SparseSystem) -> Scales | None:
+    """The scales of the states in a checkpoint of version 1, which does not hold them."""
+    if system.grid:
+        return None
+    before = mass_scales(system)
+    *_, (scales, *_) = _osborne(
+        even := scaled(system, before), system.layout.sum(np.vdot(*_port_sizes(even)))
+    )
+    return _with_similarity(before, scales, system.layout) or before
 
 
 def equilibrated(system: SparseSystem) -> SparseSystem:
     """A system with the same input-output map, and with states of like size if they were far from it."""
-    if system.grid:
-        return system
-    layout = system.layout
-    if system.E is not None:
-        masses = np.abs(diagonal_of(system.E, layout))
-        if not layout.any((masses == 0).any()) and _range(masses, layout) > _HARMLESS_RANGE**2:
-            scales = np.exp2(np.round(-np.log2(masses) / 2))
-            system = _scaled(system, scales, scales)
-    scales = np.exp2(np.round(np.log2(_balancing_scales(system))))
-    return _scaled(system, 1 / scales, scales) if _range(scales, layout) > _HARMLESS_RANGE else system
+    before = mass_scales(system)
+    return scaled(system, balancing_scales(scaled(system, before), before) or before)
 
 
 def symmetrised(system: SparseSystem) -> SparseSystem | None:

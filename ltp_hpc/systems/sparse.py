@@ -95,6 +95,17 @@ class StateMatrix:
 
 
 @dataclass(frozen=True, eq=False)
+class Minorants:
+    """What the making of a model proves, as this rank's rows: that E - `mass` and `excess` are semidefinite.
+
+    `mass` is diagonal, and A + `excess` is a simpler diffusion, whose decay is easier to prove.
+    """
+
+    excess: Matrix
+    mass: Matrix
+
+
+@dataclass(frozen=True, eq=False)
 class SparseSystem:
     """E x' = A(t) x + B(t) u, y = C(t) x, with C held transposed. `grid` allows geometric multigrid."""
 
@@ -104,6 +115,7 @@ class SparseSystem:
     Ct: Port
     E: Matrix | None = None
     grid: TensorGrid | None = None
+    minorants: Minorants | None = None
 
     @classmethod
     def from_dense(cls, system: DenseSystem, comm: Comm) -> SparseSystem:
@@ -138,8 +150,9 @@ class SparseSystem:
         return max(self.A.harmonics, self.B.harmonics, self.Ct.harmonics)
 
     def matrices(self) -> list[Matrix]:
-        """This rank's rows of everything: the terms of A, then B, Cᵀ and, if there is one, E."""
-        return [*self.A.parts, self.B.parts, self.Ct.parts, *([] if self.E is None else [self.E])]
+        """This rank's rows of everything: the terms of A, then B, Cᵀ and any E and minorants."""
+        known = [] if self.minorants is None else [self.minorants.excess, self.minorants.mass]
+        return [*self.A.parts, self.B.parts, self.Ct.parts, *([] if self.E is None else [self.E]), *known]
 
     def mapped(self, layout: Layout, move: Callable[[Matrix], Matrix]) -> SparseSystem:
         """The system on another layout, with `move` applied to each matrix in turn."""
@@ -150,6 +163,7 @@ class SparseSystem:
             replace(self.Ct, layout=layout, parts=move(self.Ct.parts)),
             None if self.E is None else move(self.E),
             self.grid,
+            self.minorants and Minorants(move(self.minorants.excess), move(self.minorants.mass)),
         )
 
     def gathered(self) -> SparseSystem:

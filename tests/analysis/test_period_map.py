@@ -7,11 +7,13 @@ import small_systems
 from stepping_systems import by_rows, from_terms
 
 from ltp_hpc import models
+from ltp_hpc.analysis.energy import find_dissipation
 from ltp_hpc.analysis.floquet import floquet_exponents
 from ltp_hpc.analysis.period_map import check_periodic_stability, sparse_floquet_exponents
 from ltp_hpc.analysis.radau import radau_tableau
-from ltp_hpc.analysis.rate_bounds import NumericalRange
+from ltp_hpc.analysis.spectrum import verdict
 from ltp_hpc.errors import InputError, UnstableError
+from ltp_hpc.linalg.ksp import SolverStatistics
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.system import as_dense, as_sparse
@@ -107,10 +109,10 @@ def test_a_sign_in_doubt_is_refined(comm):
 @pytest.mark.serial
 def test_damped_models_pass_without_an_exponent(comm, caplog):
     with caplog.at_level(logging.INFO, "ltp_hpc"):
-        check_periodic_stability(as_sparse(models.stirred2d(grid=6)))
+        assert verdict(models.stirred2d(grid=6), "direct", SolverStatistics()) == (True, "proved")
     assert "Floquet" not in caplog.text
     system = unforced(disguised(np.array([[-30.0, 200], [0, -40]]), 1.0), comm)
-    assert not NumericalRange(system, "auto").proves_decay()
+    assert not find_dissipation(system, "auto")
     check_periodic_stability(system)
 
 
@@ -121,10 +123,10 @@ def test_the_proof_of_decay_is_sound_and_nearly_sharp(comm, seed):
     edge = max(la.eigvalsh(X + X.T)[-1] / 2 for X in A.samples(200))
     for factor in (0.999, 1.1):
         system = unforced(A - PeriodicMatrix.constant(factor * edge * np.eye(4), 1.0), comm)
-        assert NumericalRange(system, "auto").proves_decay() == (factor > 1)
+        assert bool(find_dissipation(system, "auto")) == (factor > 1)
 
 
 def test_an_indefinite_mass_matrix_proves_nothing(comm):
     E = np.array([[1.0, 2.0], [2.0, 1.0]])
     A = la.inv(E) @ from_terms([-np.eye(2), TURN, 0 * TURN], 1.0)
-    assert not NumericalRange(unforced(A, comm, E), "auto").proves_decay()
+    assert not find_dissipation(unforced(A, comm, E), "auto")

@@ -31,7 +31,7 @@ def interrupt(system, folder, number=signal.SIGUSR1, after=4):
     step = ADI.step
 
     def signalling(adi, *arguments):
-        if adi.steps == after and adi.floor < 1e-8 and system.comm.rank == system.comm.size - 1:
+        if adi.steps == after and adi.follows_rounding and system.comm.rank == system.comm.size - 1:
             os.kill(os.getpid(), number)
         return step(adi, *arguments)
 

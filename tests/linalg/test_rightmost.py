@@ -6,7 +6,9 @@ import scipy.sparse as sp
 from ltp_hpc.errors import UnstableError
 from ltp_hpc.linalg.layout import Layout
 from ltp_hpc.linalg.pencil import SparsePencil
-from ltp_hpc.linalg.rightmost import check_stability, rightmost_eigenvalues
+from ltp_hpc.linalg.probe import probe_stability
+from ltp_hpc.linalg.rates import Rates
+from ltp_hpc.linalg.rightmost import rightmost_eigenvalues
 
 
 def pencil_of(A, comm, E=None, solver="auto"):
@@ -14,6 +16,10 @@ def pencil_of(A, comm, E=None, solver="auto"):
     return SparsePencil(
         layout, A.tocsr()[layout.rows], None if E is None else E.tocsr()[layout.rows], solver=solver
     )
+
+
+def check_stability(pencil):
+    return probe_stability(pencil, Rates.of(pencil))
 
 
 def line(size, velocity=0.0):
@@ -26,6 +32,8 @@ def with_modes(*poles):
 
 
 def assert_same_spectrum(found, exact):
+    found, uncertainties = found
+    assert (np.abs(found[:, None] - exact).min(axis=1) <= uncertainties + 1e-12 * np.abs(exact).max()).all()
     exact = exact[np.argsort(-exact.real)][: len(found)]
     np.testing.assert_allclose(found.real, exact.real, rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(np.sort(np.abs(found.imag)), np.sort(np.abs(exact.imag)), rtol=1e-8, atol=1e-6)

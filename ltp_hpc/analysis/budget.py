@@ -1,0 +1,39 @@
+"""The error budget: how accurate each figure is to be, and how a surrogate shares that among its errors."""
+
+from __future__ import annotations
+
+from ltp_hpc.errors import InputError
+from ltp_hpc.systems.system import LTPSystem
+
+NORM_ACCURACY = 1e-6  # of a norm, relative to itself
+ERROR_ACCURACY = 5e-3  # of an error or a distance, relative to itself
+AIM = 0.4  # of what is allowed, so that one refinement is enough
+
+# A surrogate's accuracy is its distance from the model, relative to the norm.
+COARSEST = 0.1 * NORM_ACCURACY**0.5  # the tail changes a norm only by its square
+FINEST = 1e-10
+_FINEST_HARMONIC, _LARGE_HARMONIC = (
+    1e-7,
+    5000,
+)  # beyond so many states, each digit of harmonic balance takes minutes
+
+# The shares of that distance. Rounding error comes on top.
+TAIL, SOLVES, COMPRESSION = 0.55, 0.25, 0.2
+
+# Solves cannot be mended afterwards. Where they are dear and nothing says how small the error will be, they are
+# made for this accuracy, which serves errors down to about 1e-5. For a smaller one the run starts again.
+USUAL = 1e-7
+
+
+def finest_for(system: LTPSystem, accuracy: float | None = None) -> float:
+    """The accuracy to which a surrogate of `system` may be refined, where the user asks for `accuracy`."""
+    if accuracy is None:
+        return _FINEST_HARMONIC if system.A.harmonics and system.n > _LARGE_HARMONIC else FINEST
+    if not 1e-13 <= accuracy <= COARSEST:
+        raise InputError(f"the accuracy must be between 1e-13 and {COARSEST:g}, not {accuracy!r}")
+    return accuracy
+
+
+def accuracy_for(relative_error: float) -> float:
+    """The accuracy of a surrogate on which to measure such an error."""
+    return AIM * ERROR_ACCURACY * relative_error
