@@ -165,7 +165,11 @@ def sweep(
         nullcontext() if checkpoint is None else deferred_signals(),
         _reducer(system, checkpoint, **options) as reducer,
     ):
-        return [reducer.to_order(*job) for job in jobs]
+        results = {
+            job: reducer.to_order(*job)
+            for job in sorted(set(jobs), key=lambda job: (methods.index(job[0]), job[1]))
+        }
+    return [results[job] for job in jobs]
 
 
 def h2_norm(

@@ -44,6 +44,16 @@ class Modes:
     def resized(self, harmonics: int) -> Modes:
         return replace(self, b=centred(self.b, harmonics, axis=1)).moved(0.0)
 
+    def with_pole(self, pole: float) -> Modes:
+        """One more mode, which takes the mean direction of the others' inputs and has no harmonics yet."""
+        b = np.zeros_like(self.b[:1])
+        b[0, self.harmonics] = la.svd(
+            np.vstack([part(self.b[:, self.harmonics]) for part in (np.real, np.imag)])
+        )[2][0]
+        return Modes(
+            np.append(self.poles, pole), np.concatenate([self.b, b]), np.append(self.partner, len(self.b))
+        )
+
     def moved(self, step: Array) -> Modes:
         """After a step in (poles, b), made exactly real, and with each b_i of unit norm."""
         flat, r = np.concatenate([self.poles, self.b.ravel()]) + step, len(self.poles)

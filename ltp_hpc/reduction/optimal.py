@@ -6,6 +6,8 @@ hundreds, and is solved for exactly at each step. Which port is which depends on
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,13 +20,14 @@ from ltp_hpc.errors import NumericalError
 from ltp_hpc.reduction.bt import Balancing
 from ltp_hpc.reduction.descent import Descent, budget_for, step_cost
 from ltp_hpc.reduction.irka import irka_on_surrogate
-from ltp_hpc.reduction.objective import Modes, Target
+from ltp_hpc.reduction.objective import Fit, Modes, Target
 from ltp_hpc.reduction.outcome import Outcome
 from ltp_hpc.reduction.search import least_passing
 from ltp_hpc.systems.dense import DenseSystem
 
 _WORTHWHILE = 0.97  # more harmonics must bring the error below this share of what it was
-_HOPELESS = 3.0  # a descent seldom gains more than this factor on the best start
+_FAR_BEHIND = 3.0  # a start with this many times the error of the best gets no descent
+_NEW_POLES = 12  # to try, when a model grows by one
 _WIDEST_CONVERSION = 80  # lifted columns
 _ONE_SIDED_ACCURACY, _ONE_SIDED_STEPS = 1e-8, 120
 
@@ -48,8 +51,12 @@ class _Side:
         return (kernel if system is kernel.system else Reference(system)), reached <= 10 * _ONE_SIDED_ACCURACY
 
     @cached_property
-    def balancing(self) -> Balancing:
+    def _balancing(self) -> Balancing:
         return Balancing(self._one_sided[0])
+
+    def balancing(self, noise: float) -> Balancing:
+        self._balancing.noise = noise
+        return self._balancing
 
     @cached_property
     def target(self) -> Target:
@@ -60,11 +67,31 @@ class _Side:
         return system.dual() if self.dual else system
 
 
-class Optimiser:
-    """Holds what different orders share. `harmonics` limits those of the reduced model."""
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A model and its error. `side` is the one on which a descent found it."""
 
-    def __init__(self, kernel: Reference, harmonics: int | None = None) -> None:
-        self.kernel, system = kernel, kernel.system
+    outcome: Outcome
+    error: float
+    side: _Side | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """Models of one order to descend from, each as its side sees it and with its error; and the best of them."""
+
+    models: list[tuple[_Side, DenseSystem, float]]
+    best: Found
+
+
+class Optimiser:
+    """Holds what different orders share. `harmonics` limits those of the reduced model.
+
+    An error within `noise` is as good as none.
+    """
+
+    def __init__(self, kernel: Reference, harmonics: int | None = None, noise: float = 0.0) -> None:
+        self.kernel, system, self.noise = kernel, kernel.system, max(noise, 1e-12 * kernel.norm)
         self.limit = 10**9 if harmonics is None else harmonics
         self.limit = self.limit if system.harmonics else 0
         sizes = [(2 * port.harmonics + 1) * port.shape[1] for port in (system.B, system.C.T)]
@@ -79,62 +106,102 @@ class Optimiser:
 
     def order_for(self, error: float) -> int:
         """An order that is likely to reach this absolute error."""
-        return min(side.balancing.order_for(error) for side in self._sides)
+        return min(side.balancing(self.noise).order_for(error) for side in self._sides)
 
-    def _error(self, model: DenseSystem) -> float:
+    def error(self, model: DenseSystem) -> float:
         try:
             return self.kernel.distance(Reference.scaled(model))
         except NumericalError:
             return np.inf
 
-    def __call__(
-        self, order: int, baseline: Outcome, good_enough: float = 0.0, allowed: float = 0.0
-    ) -> Outcome:
-        """The best model found, which is never worse than `baseline`, the result of Algorithm 1.
+    def measured(self, model: DenseSystem) -> Found:
+        return Found(Outcome(model), self.error(model))
 
-        With `good_enough`, it stops when the error is that small, or when it clearly will not become so.
-        With `allowed`, it gives up accuracy down to that error, for fewer harmonics.
+    def starts(self, order: int, baseline: Callable[[float], Outcome]) -> Starts:
+        """IRKA on each form with one constant port, and Algorithm 1.
+
+        `baseline` gives that, or something cheaper if it is far worse than the error that it is told of.
         """
-        best, least = baseline, self._error(baseline.model)
-        if not self.kernel.norm or least <= max(good_enough, 1e-12 * self.kernel.norm):
-            return replace(best, gradient=0.0 if least <= 1e-12 * self.kernel.norm else None)
-        starts = [(self._light, self._light.turned(baseline.model), least)]
+        models, found = [], []
         for side in self._sides:
-            if side.convert and (starts[0][1].B.harmonics or side is not self._light):
-                outcome = irka_on_surrogate(side.balancing, order, most=60)
+            if side.convert and (side.turned(self.kernel.system).B.harmonics or side is not self._light):
+                outcome = irka_on_surrogate(side.balancing(self.noise), order, most=60)
                 model = side.turned(outcome.model).truncated(self.limit)
-                starts.append((side, outcome.model, error := self._error(model)))
-                if error < least:
-                    best, least = replace(outcome, model=model), error
-        if good_enough and not good_enough < least < _HOPELESS * good_enough:
-            return best
+                found.append(Found(replace(outcome, model=model), self.error(model)))
+                models.append((side, outcome.model, found[-1].error))
+        outcome = baseline(min((each.error for each in found), default=np.inf))
+        found.insert(0, Found(outcome, self.error(outcome.model)))
+        models.insert(0, (self._light, self._light.turned(outcome.model), found[0].error))
+        return Starts(models, min(found, key=lambda each: max(each.error, self.noise)))
+
+    def descend(self, starts: Starts, goal: float = 0.0, allowed: float = 0.0) -> Found:
+        """The best model found, which is never worse than a start.
+
+        It stops early when the error is well within `goal`. With `allowed`, it gives up accuracy down to that
+        error, for fewer harmonics.
+        """
+        best = starts.best
+        if best.error <= max(goal, self.noise):
+            return (
+                best
+                if best.error > self.noise
+                else replace(best, outcome=replace(best.outcome, gradient=0.0))
+            )
         descents = {
             descent: side
-            for side, model, error in starts
-            if error <= _HOPELESS * least and (descent := self._begin(side, model, good_enough))
+            for side, model, error in starts.models
+            if error <= _FAR_BEHIND * best.error and (descent := self._begin(side, model, 0.9 * goal))
         }
         if not descents:
             return best
         descent = self._descend(list(descents))
         if allowed:
             descent.shrink(allowed)
-        history = tuple(float(np.sqrt(max(cost, 0.0)) / descent.target.norm) for cost in descent.history)
-        evidence = Outcome(best.model, len(history) - 1, descent.stationary, descent.gradient, history)
-        found = self._balanced(descents[descent].turned(descent.fit.system()))
-        if found is not None and self._error(found) < max(least, allowed):
-            return replace(evidence, model=found, converged=descent.stationary or descent.done)
-        # Squared errors this small drown in rounding; the start came from projections, which they do not limit.
-        return replace(evidence, converged=best.converged, iterations=best.iterations, history=())
+        return self._better(descent, descents[descent], best, allowed)
 
-    def _begin(self, side: _Side, model: DenseSystem, good_enough: float) -> Descent | None:
-        target, modes = side.target, Modes.of(model)
+    def grown(self, found: Found) -> Found:
+        """A model with one more state and a smaller error, or else the same one."""
+        model = found.outcome.model
+        sides = [found.side] if found.side else self._sides
+        side = min(sides, key=lambda side: side.turned(model).B.harmonics)
+        modes = Modes.of(side.turned(model))
+        modes, fits = modes.resized(min(modes.harmonics, 2 * self._affordable(side, modes))), []
+        rates, harmonics = np.abs(modes.poles), side.turned(model).C.harmonics
+        for rate in np.geomspace(rates.min() / 3, 3 * rates.max(), _NEW_POLES):
+            with suppress(la.LinAlgError):
+                fits.append(Fit(side.target, modes.with_pole(-rate), harmonics))
+        with suppress(la.LinAlgError, ValueError):  # no fit at all, if poles coincide
+            descent = Descent(side.target, min(fits, key=lambda fit: fit.cost).modes, self.limit, 0.0)
+            descent.finish(descent.budget)
+            better = self._better(descent, side, found)
+            if better.error < found.error:
+                return better
+        return found
+
+    def _better(self, descent: Descent, side: _Side, start: Found, allowed: float = 0.0) -> Found:
+        """The end of a descent, unless a measurement shows that it is worse than `start` and than `allowed`."""
+        history = tuple(float(np.sqrt(max(cost, 0.0)) / descent.target.norm) for cost in descent.history)
+        model = self._balanced(side.turned(descent.fit.system()))
+        if model is not None and (error := self.error(model)) < max(start.error, allowed):
+            converged = descent.stationary or descent.done
+            return Found(Outcome(model, len(history) - 1, converged, descent.gradient, history), error, side)
+        # Squared errors this small drown in rounding; the start came from projections, which they do not limit.
+        return replace(start, outcome=replace(start.outcome, gradient=descent.gradient))
+
+    @staticmethod
+    def _affordable(side: _Side, modes: Modes) -> int:
+        """The most harmonics of b, up to those that it has, with which the budget allows enough steps."""
+        target, budget = side.target, budget_for(len(modes.poles))
 
         def too_dear(harmonics: int) -> bool:
-            return step_cost(target, modes.resized(harmonics), target.harmonics) > budget_for(model.n) / 8
+            return step_cost(target, modes.resized(harmonics), target.harmonics) > budget / 8
 
-        affordable = least_passing(too_dear, 0, modes.harmonics + 1) - 1
+        return least_passing(too_dear, 0, modes.harmonics + 1) - 1
+
+    def _begin(self, side: _Side, model: DenseSystem, good_enough: float) -> Descent | None:
+        modes = Modes.of(model)
         try:
-            return Descent(target, modes.resized(affordable), self.limit, good_enough)
+            return Descent(side.target, modes.resized(self._affordable(side, modes)), self.limit, good_enough)
         except la.LinAlgError:
             return None
 
@@ -155,8 +222,6 @@ class Optimiser:
         best = min(descents, key=lambda descent: descent.fit.cost)
         while best.spent < 0.4 * best.budget and widen(best, 0.5 * (1 - best.spent / best.budget), 0.005):
             pass
-        if best.good_enough and best.fit.cost > 1.2 * best.good_enough:
-            return best
         best.refit(best.fit.modes.harmonics)
         best.finish(best.budget - best.spent)
         return best

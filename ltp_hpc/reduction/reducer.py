@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 METHODS = ("optimal", "irka", "bt", "pod", "ltv-bt")
 DEFAULT_TOLERANCE = 1e-3
+_NEAR_MISS = 1.5
 
 
 def check_whole(value: Any, name: str, least: int) -> None:
@@ -85,11 +86,11 @@ class Reducer(Resource):
         with self._stages(stage):
             return on_root(self.comm, function, *args)
 
-    def _build(self, method: str, order: int, good_enough: float = 0.0) -> Outcome:
+    def _build(self, method: str, order: int, goal: float = 0.0) -> Outcome:
         if method == "pod":
             return Outcome(self._pod_model(order))
         if not (self._full_order and method == "irka"):
-            return self._on_root("reduction", self._bench.build, method, order, good_enough)
+            return self._on_root("reduction", self._bench.build, method, order, goal)
         start = self._on_root("reduction", self._bench.build, "bt", order).model
         with self._stages("reduction"):
             return full_order_irka(
@@ -136,6 +137,8 @@ class Reducer(Resource):
                 NORM_ACCURACY
             )  # its error will be far below IRKA's, and the solves are done
         outcome, figures = self._settled(method, order)
+        if method == "optimal":
+            self._bench.settled[order] = outcome.model
         if outcome.model.n < order and figures.error is not None:
             warn(
                 f"the model needs only {outcome.model.n} of the {order} states asked for: "
@@ -182,7 +185,7 @@ class Reducer(Resource):
         tried: dict[int, tuple[float, Outcome]] = {}
 
         def passes(order: int) -> bool:
-            outcome = self._build(method, order, max(0.9 * allowed, 0.0))
+            outcome = self._build(method, order, max(allowed, 0.0))
             error = self._measure(outcome.model, with_bounds=False).error
             tried[order] = math.inf if error is None else error, outcome
             return tried[order][0] <= allowed
@@ -197,13 +200,13 @@ class Reducer(Resource):
                 f"a tolerance of {tolerance:g} cannot be reached{limit}: the best relative error that can be "
                 f"shown is {1.01 * (error + surrogate.distance) / norm:.3g}, at order {best.model.n}"
             )
-        # Errors need not fall with every state: a pair of poles may need two.
-        while (
-            order > 2 and order - 2 not in tried and tried[order - 1][0] < 1.3 * allowed and passes(order - 2)
-        ):
-            order -= 2
-            while order > 1 and passes(order - 1):
-                order -= 1
+        # Only the error of `optimal` falls with every state. The others may pass again below a near miss.
+        lower, misses = order, 0
+        while method != "optimal" and lower > 1 and misses < 2:
+            lower -= 1
+            if tried[lower][0] <= allowed if lower in tried else passes(lower):
+                order = lower
+            misses = misses + 1 if tried[lower][0] > _NEAR_MISS * allowed else 0
         outcome = self._on_root("reduction", self._bench.leanest, method, tried[order][1], allowed)
         figures = self._measure(outcome.model)
         while self._sharpen(figures):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ltp_hpc.analysis.bounds import Bounds, error_bounds
 from ltp_hpc.analysis.exponents import least_stable
@@ -12,10 +13,13 @@ from ltp_hpc.analysis.surrogate import Surrogate
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.reduction.bt import Balancing
 from ltp_hpc.reduction.irka import irka_on_surrogate
+from ltp_hpc.reduction.ladder import Ladder
 from ltp_hpc.reduction.optimal import Optimiser
 from ltp_hpc.reduction.outcome import Outcome
 from ltp_hpc.reduction.search import least_passing
 from ltp_hpc.systems.dense import DenseSystem
+
+_FAR_BEHIND = 10.0  # IRKA is not worth its time on a lift whose truncation has this many times the error
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,8 @@ class Workbench:
         self.lift_accuracy = 1e-3
         self._balancing: tuple[Reference, Balancing] | None = None
         self._irka: dict[int, Outcome] = {}
-        self._optimiser: Optimiser | None = None
+        self._ladder: Ladder | None = None
+        self.settled: dict[int, DenseSystem] = {}  # the models of `optimal` that were reported, by order
 
     def balancing(self) -> Balancing:
         lift = self.surrogate.lift(self.lift_accuracy)
@@ -46,35 +51,44 @@ class Workbench:
         self._balancing[1].noise = self.surrogate.noise
         return self._balancing[1]
 
-    def optimiser(self) -> Optimiser:
+    def ladder(self) -> Ladder:
         kernel = self.surrogate.kernel()
-        if self._optimiser is None or self._optimiser.kernel is not kernel:
-            self._optimiser = Optimiser(kernel, self.harmonics)
-        return self._optimiser
+        if self._ladder is None or self._ladder.optimiser.kernel is not kernel:
+            optimiser = Optimiser(kernel, self.harmonics, self.surrogate.noise)
+
+            def baseline(order: int, rival: float) -> Outcome:
+                rough = self.balancing().truncation(order)
+                far_behind = order not in self._irka and optimiser.error(rough) > _FAR_BEHIND * rival
+                return Outcome(rough) if far_behind else self._by_irka(order)
+
+            self._ladder = Ladder(
+                optimiser, lambda order: optimiser.starts(order, partial(baseline, order)), self.settled
+            )
+        return self._ladder
+
+    def _by_irka(self, order: int) -> Outcome:
+        balancing = self.balancing()
+        if order not in self._irka or self._irka[order].model.n < order:  # the rank may have grown
+            self._irka[order] = irka_on_surrogate(balancing, order)
+        return self._irka[order]
 
     def hankel_singular_values(self) -> Array:
         balancing = self.balancing()
         return balancing.hankel_singular_values[: max(balancing.rank, 1)]
 
-    def build(self, method: str, order: int, good_enough: float = 0.0, allowed: float = 0.0) -> Outcome:
+    def build(self, method: str, order: int, goal: float = 0.0) -> Outcome:
+        """`optimal` may stop when its error is within `goal`."""
         if method == "bt":
             return Outcome(self.balancing().truncation(order))
-        balancing = self.balancing()
-        if method == "optimal" and good_enough and order not in self._irka:
-            # In a search, IRKA is not worth its time where the lift is far from the goal.
-            rough = balancing.truncation(order)
-            if self.surrogate.kernel().distance(Reference.scaled(rough)) > 10 * good_enough:
-                return self.optimiser()(order, Outcome(rough), good_enough)
-        if order not in self._irka or self._irka[order].model.n < order:  # the rank may have grown
-            self._irka[order] = irka_on_surrogate(balancing, order)
-        outcome = self._irka[order]
-        return outcome if method == "irka" else self.optimiser()(order, outcome, good_enough, allowed)
+        return self._by_irka(order) if method == "irka" else self.ladder().best(order, goal).outcome
 
     def orders_for(self, method: str, error: float) -> tuple[int, int]:
         """An order likely to reach this absolute error, and the highest that can help."""
         balancing = self.balancing()
         if method == "optimal":
-            return self.optimiser().order_for(error), max(balancing.rank, self.surrogate.kernel().system.n)
+            return self.ladder().optimiser.order_for(error), max(
+                balancing.rank, self.surrogate.kernel().system.n
+            )
         return balancing.order_for(error), max(balancing.rank, 1)
 
     def measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
@@ -100,7 +114,8 @@ class Workbench:
             return replace(outcome, model=outcome.model.truncated(fewest))
 
         if method == "optimal":  # the search stopped as soon as it could, short of the optimum
-            polished = self.build(method, passing.model.n, allowed=allowed)
+            ladder = self.ladder()
+            polished = ladder.optimiser.descend(ladder.starts(passing.model.n), allowed=allowed).outcome
             if passes(Reference.scaled(polished.model)):
                 outcomes.insert(0, polished)
         best, *others = map(cut, outcomes)
