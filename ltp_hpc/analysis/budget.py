@@ -7,6 +7,10 @@ from ltp_hpc.systems.system import LTPSystem
 
 NORM_ACCURACY = 1e-6  # of a norm, relative to itself
 ERROR_ACCURACY = 5e-3  # of an error or a distance, relative to itself
+STEERING = (
+    0.1  # the same for the surrogate that a model is built from, which changes its error to second order
+)
+LEVEL = 1e-2  # an error far below the accuracy says little of the true one, so refinement goes in such steps
 AIM = 0.4  # of what is allowed, so that one refinement is enough
 
 # A surrogate's accuracy is its distance from the model, relative to the norm.

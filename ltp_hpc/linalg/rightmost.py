@@ -96,7 +96,8 @@ class _Search:
 
     def suspect(self, adi: ADI) -> complex | None:
         """A point near an eigenvalue that is not left of the line, or None if there is no such eigenvalue."""
-        adi.residual = self._without(self._left, adi.residual)
+        for _ in range(2):  # the part to remove has grown by many decades
+            adi.residual = self._without(self._left, adi.residual)
         adi.norms.append(self.layout.norm(adi.residual))
         adi.shifts, suspects = (
             adaptive_shifts(self, self.rates, False, self.layout.norm),

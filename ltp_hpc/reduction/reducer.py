@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ltp_hpc.analysis import budget
-from ltp_hpc.analysis.budget import ERROR_ACCURACY, NORM_ACCURACY
 from ltp_hpc.analysis.full_order import Store
 from ltp_hpc.analysis.norms import is_noise, note_feedthrough
 from ltp_hpc.analysis.surrogate import Surrogate
@@ -109,34 +108,35 @@ class Reducer(Resource):
         model = self._pod.model(min(order, self._pod.rank))
         return model if self._harmonics is None else model.truncated(self._harmonics)
 
-    def _sharpen(self, figures: Figures) -> bool:
-        """Refine the surrogate if it is too coarse to measure these figures; return whether it changed."""
-        surrogate, bounds, changed = self.surrogate, figures.bounds, False
-        if figures.error is None or not surrogate.norm.value:
-            return False
-        if surrogate.distance > ERROR_ACCURACY * figures.error:
-            # An error far below the uncertainty says little of the true one, so go there in steps.
-            wanted = budget.accuracy_for(figures.error / surrogate.norm.value)
-            changed = surrogate.refine(max(wanted, 1e-3 * surrogate.accuracy))
-        if bounds and surrogate.has_separate_lift:
-            wanted = ERROR_ACCURACY * min(bounds.lifted, bounds.truncation or math.inf) / bounds.lifted_norm
-            if self._bench.lift_accuracy > max(wanted, surrogate.finest_lift):
-                self._bench.lift_accuracy, changed = max(0.5 * wanted, 1e-3 * self._bench.lift_accuracy), True
-        return changed
-
     def _measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
         return self._on_root("error", self._bench.measure, model, with_bounds)
 
+    def _measure_finely(self, model: DenseSystem, figures: Figures) -> Figures:
+        """Refine the surrogate until its distance is a small share of the model's error."""
+        surrogate, bench = self.surrogate, self._bench
+        while figures.error is not None and surrogate.norm.value:
+            changed, bounds = False, figures.bounds
+            if surrogate.distance > budget.ERROR_ACCURACY * figures.error:
+                wanted = budget.accuracy_for(figures.error / surrogate.norm.value)
+                changed = surrogate.refine(max(wanted, budget.LEVEL * surrogate.accuracy))
+            if bounds and surrogate.has_separate_lift:
+                wanted = budget.accuracy_for(
+                    min(bounds.lifted, bounds.truncation or math.inf) / bounds.lifted_norm
+                )
+                if budget.AIM * bench.lift_accuracy > max(wanted, surrogate.finest_lift):
+                    bench.lift_accuracy, changed = max(wanted, budget.LEVEL * bench.lift_accuracy), True
+            if not changed:
+                break
+            figures = self._measure(model)
+        return figures
+
     def to_order(self, method: str, order: int, bases: bool = False) -> Result:
-        self.surrogate.refine()
-        # A cheap method shows how fine the surrogate must be before a dear one relies on it.
-        if method == "optimal" or self._full_order:
-            self._settled("bt" if self._full_order else "irka", order)
-        if method == "optimal" and self.surrogate.has_separate_lift:
-            self.surrogate.refine(
-                NORM_ACCURACY
-            )  # its error will be far below IRKA's, and the solves are done
-        outcome, figures = self._settled(method, order)
+        # The error of `optimal` can be far below that of IRKA, and its descents are too dear to repeat.
+        self.surrogate.refine(budget.NORM_ACCURACY if method == "optimal" else budget.COARSEST)
+        if method == "optimal" or self._full_order:  # a cheap method shows how fine the surrogate must be
+            self._steered("bt" if self._full_order else "irka", order)
+        outcome, figures = self._steered(method, order)
+        figures = self._measure_finely(outcome.model, figures)
         if method == "optimal":
             self._bench.settled[order] = outcome.model
         if outcome.model.n < order and figures.error is not None:
@@ -147,31 +147,23 @@ class Reducer(Resource):
             )
         return self._result(method, outcome, figures, bases)
 
-    def _settled(self, method: str, order: int) -> tuple[Outcome, Figures]:
-        """A model, and figures for it that a finer surrogate would not change."""
-        outcome = self._build(method, order)
-        figures = self._measure(outcome.model)
-        while True:
-            short = method != "pod" and outcome.model.n < order
-            misled = self.surrogate.distance > 0.1 * (figures.error or 0.0)
-            if not (self._sharpen(figures) or (short and self._deepen(method))):
-                return outcome, figures
-            coarse, figures = figures.error or 0.0, self._measure(outcome.model)
-            if method != "pod" and (short or misled or abs((figures.error or 0.0) - coarse) > 0.01 * coarse):
-                outcome = self._build(method, order)
-                figures = self._measure(outcome.model)
-
-    def _deepen(self, method: str) -> bool:
-        """Refine a surrogate that has run out of states; return whether it changed."""
+    def _steered(self, method: str, order: int) -> tuple[Outcome, Figures]:
+        """A model from a surrogate that was fine enough to steer the method, and had enough states."""
         surrogate, bench = self.surrogate, self._bench
-        changed = surrogate.refine(1e-2 * surrogate.accuracy)
-        if (
-            method != "optimal"
-            and surrogate.has_separate_lift
-            and bench.lift_accuracy > surrogate.finest_lift
-        ):
-            bench.lift_accuracy, changed = 1e-2 * bench.lift_accuracy, True
-        return changed
+        while True:
+            outcome = self._build(method, order)
+            figures = self._measure(outcome.model)
+            if method == "pod" or figures.error is None:
+                return outcome, figures
+            short, bounds = outcome.model.n < order, figures.bounds
+            coarse = short or surrogate.distance > budget.STEERING * figures.error
+            changed = coarse and surrogate.refine(budget.LEVEL * surrogate.accuracy)
+            if method != "optimal" and bounds and surrogate.has_separate_lift:
+                coarse = short or bench.lift_accuracy * bounds.lifted_norm > budget.STEERING * bounds.lifted
+                if coarse and bench.lift_accuracy > surrogate.finest_lift:
+                    bench.lift_accuracy, changed = budget.LEVEL * bench.lift_accuracy, True
+            if not changed:
+                return outcome, figures
 
     def to_tolerance(self, method: str, tolerance: float, bases: bool = False) -> Result:
         surrogate = self.surrogate
@@ -208,9 +200,7 @@ class Reducer(Resource):
                 order = lower
             misses = misses + 1 if tried[lower][0] > _NEAR_MISS * allowed else 0
         outcome = self._on_root("reduction", self._bench.leanest, method, tried[order][1], allowed)
-        figures = self._measure(outcome.model)
-        while self._sharpen(figures):
-            figures = self._measure(outcome.model)
+        figures = self._measure_finely(outcome.model, self._measure(outcome.model))
         return self._result(method, outcome, figures, bases)
 
     def _result(self, method: str, outcome: Outcome, figures: Figures, with_bases: bool) -> Result:
@@ -235,7 +225,7 @@ class Reducer(Resource):
                     f"the error is below the noise of the full-order work, so {error:.1e} is an upper bound",
                     self.comm,
                 )
-        elif error is not None and uncertainty > 2 * ERROR_ACCURACY * error:
+        elif error is not None and uncertainty > 2 * budget.ERROR_ACCURACY * error:
             warn(f"the error is known only to within {uncertainty:.1e}", self.comm)
         bounds = figures.bounds if surrogate.keeps_lift else None
         margin = (error or 0.0) - (figures.error or 0.0)
