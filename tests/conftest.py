@@ -68,6 +68,14 @@ def data():
 
 
 @pytest.fixture
+def faults():
+    """The folder of models on which the first release failed."""
+    if not (folder := DATA.parent / "faults" / "numerics").is_dir():
+        pytest.skip("the hard models are not in ../shared/faults")
+    return folder
+
+
+@pytest.fixture
 def launch_environment():
     """The environment for a test that starts `mpiexec` or Python itself."""
     return {

@@ -25,8 +25,8 @@ _FINEST_HARMONIC, _LARGE_HARMONIC = (
 TAIL, SOLVES, COMPRESSION = 0.55, 0.25, 0.2
 
 # Solves cannot be mended afterwards. Where they are dear and nothing says how small the error will be, they are
-# made for this accuracy, which serves errors down to about 1e-5. For a smaller one the run starts again.
-USUAL = 1e-7
+# made for this accuracy, which serves errors down to about 2e-5. For a smaller one the run starts again.
+USUAL = 2e-7
 
 
 def finest_for(system: LTPSystem, accuracy: float | None = None) -> float:

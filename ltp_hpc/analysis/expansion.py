@@ -19,8 +19,8 @@ from ltp_hpc.linalg.shifts import State
 from ltp_hpc.systems.periodic import PeriodicMatrix
 
 _SAFETY = 10.0  # on the measured effect of rounding, which is one sample of it
-_ROUNDING = 1e-14
-_UNSEEN = 1e-6  # of the tail: the norm to reckon with while next to nothing has been seen
+_ROUNDING = 1e-13
+_UNSEEN = 1e-5  # of the tail: the norm to reckon with while next to nothing has been seen
 _NOTHING = 1e-16  # of the first tail: where to stop if exactly nothing has been seen
 
 
@@ -71,7 +71,7 @@ class Expansion:
         adi, (tail, slip, shadow) = self.adi, self.lack
         if isinstance(adi, CheckedADI):
             budget = self.slack * max(self.norm, self._expected or _UNSEEN * tail)
-            adi.allowance = max(budget - slip, budget / 100) / 20
+            adi.allowance = max(budget - slip, budget / 100) / 10
         step = adi.step(shift)
         if step.mixing.shape[1] < len(step.mixing):
             self._directions = self._directions @ step.mixing

@@ -158,11 +158,14 @@ class FullOrderRun(Resource):
         self._harmonic = self._hill.own(harmonic_pencil(self.system, self.pencil, harmonics, self._solver))
         return self._harmonic
 
-    def _new_interval(self) -> SpectrumShifts | None:
+    def _new_interval(self, start: Array | None = None) -> SpectrumShifts | None:
         if self.periodic or not self.pencil.symmetric:
             return None
         self._slowest = self._slowest or max(slowest_rate(self.pencil, self.rates), 1e-5 * self.rates.origin)
-        interval = SpectrumShifts.on_interval(self._slowest.real, self.rates.radius, self.pencil.reuse_gain)
+        centre = 0.0 if start is None else self.rates.quotient(self.pencil, start)
+        interval = SpectrumShifts.on_interval(
+            self._slowest.real, self.rates.radius, self.pencil.reuse_gain, centre
+        )
         self.pencil.expect(interval.poles)
         return interval
 
@@ -182,7 +185,7 @@ class FullOrderRun(Resource):
             start = harmonic_start(port, self._new_harmonic(port.harmonics))
         else:
             start = to_dense(port.parts) * port.scales()
-        self._interval = self._new_interval() if interval else None
+        self._interval = self._new_interval(start) if interval else None
         adi = CheckedADI(self._harmonic or self.pencil, start, self._shifts(), self.transposed, self._gain)
         self.expansion = Expansion(adi, self._observe, self._gain, slack, expected)
 
@@ -208,7 +211,8 @@ class FullOrderRun(Resource):
                     self._interval = None
                     expansion.adi.shifts = self._shifts()
             # The slowest mode is likely to hold much of the norm, which sets the accuracy of the solves.
-            if expansion.advance(None if expansion.steps or self._interval else self._slowest):
+            slowest = self._interval.poles[0] if self._interval else self._slowest
+            if expansion.advance(None if expansion.steps else slowest):
                 after_step()
             reached = expansion.lack.tail / (expansion.norm or first)
             done = np.log(first / (expansion.lack.tail + 1e-300)) / np.log(

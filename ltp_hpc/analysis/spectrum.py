@@ -13,7 +13,6 @@ from ltp_hpc.analysis.full_order import FullOrderRun
 from ltp_hpc.analysis.period_map import exponent_uncertainties, sparse_floquet_exponents
 from ltp_hpc.analysis.stability import may_go_dense, require_stable, takes_dense_route
 from ltp_hpc.errors import InputError, NumericalError, UndecidedError, UnstableError
-from ltp_hpc.linalg.adi import SlowConvergence
 from ltp_hpc.linalg.ksp import SolverStatistics
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
@@ -105,7 +104,7 @@ def spectrum(system: LTPSystem, count: int | None = None, *, solver: str = "auto
         if sparse:
             try:
                 found = _sparse(system, count, solver, statistics, guarantee == "proved")
-            except SlowConvergence as error:
+            except NumericalError as error:
                 if not may_go_dense(system):
                     raise
                 warn(f"{error}; going on with dense matrices", system.comm)

@@ -201,6 +201,11 @@ class CheckedADI(ADI):
         return solution
 
     def _step_shadow(self, shift: complex) -> None:
+        if (
+            self._rounding is not None
+            and (cost := _FILTER_PEAKS[0] * self.gain(self._rounding)) <= self.allowance
+        ):
+            self.slip, self._rounding, self.shadow = self.slip + cost, None, None
         if self._rounding is not None:
             solution = self.pencil.solve(shift, self._rounding, self.transposed, ROUGH)
             blocks, self._rounding = self._advance(shift, self._rounding, solution)

@@ -63,7 +63,8 @@ def verified_eigenvalue(pencil: SparsePencil, near: complex, origin: float) -> t
             shift = value - distance if value.real > distance else value + distance
             image = pencil.solve(shift, (shift - value) * pencil.apply_E(x) + disturbance, rtol=_RTOL)
             if (miss := layout.norm(image - x)) < _REPRODUCED:
-                return complex(value), 2 * miss * distance + ROUNDING * (abs(value) + distance)
+                uncertainty = 2 * miss * distance + ROUNDING * (abs(value) + distance)
+                return complex(value.real, value.imag if abs(value.imag) > uncertainty else 0.0), uncertainty
             distance *= 30
     except NumericalError:  # a solve failed so near the point
         return complex(near), np.inf

@@ -88,7 +88,10 @@ def _shifted(A: PETSc.Mat, E: PETSc.Mat | None, shift: float, transposed: bool) 
     matrix.scale(-1.0)
     if E is None:
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        matrix.shift(shift)
+        with Resource() as scope:  # several times as fast as MatShift
+            shifts = scope.own(matrix.createVecRight())
+            shifts.set(shift)
+            matrix.setDiagonal(shifts, PETSc.InsertMode.ADD_VALUES)
     else:
         matrix.axpy(shift, E, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     return matrix.transpose() if transposed else matrix

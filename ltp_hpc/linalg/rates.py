@@ -44,3 +44,10 @@ class Rates:
     def origin(self) -> float:
         """A shift next to zero, at which a zero eigenvalue leaves the matrix regular."""
         return _ORIGIN_OFFSET * self.radius
+
+    def quotient(self, pencil: SparsePencil, start: Array) -> float:
+        """About the mean rate of E⁻¹ start, without its stiff rows."""
+        load = start @ np.cos(np.arange(start.shape[1]) ** 2) * (1 if self.stiff is None else ~self.stiff)
+        state = load / pencil.mass_sizes()
+        sums = pencil.layout.sum([-state @ pencil.apply_A(state[:, None])[:, 0], state @ load])
+        return float(sums[0] / sums[1]) if sums[1] else 0.0

@@ -91,8 +91,11 @@ class SpectrumShifts(ShiftStrategy):
         self.weights = self.first_weights.copy()
 
     @classmethod
-    def on_interval(cls, low: float, high: float, reuse_gain: float) -> SpectrumShifts:
-        """For eigenvalues in [-high, -low]: poles in geometric progression, fewer if set-ups are dear."""
+    def on_interval(cls, low: float, high: float, reuse_gain: float, centre: float = 0.0) -> SpectrumShifts:
+        """For eigenvalues in [-high, -low]: poles in geometric progression, fewer if set-ups are dear.
+
+        A start with the Rayleigh quotient `centre` has less of its norm the further an eigenvalue is from that.
+        """
         low = 2.0 ** (
             np.floor(3 * np.log2(low)) / 3
         )  # rounded, so that any number of ranks takes the same shifts
@@ -100,7 +103,8 @@ class SpectrumShifts(ShiftStrategy):
         count = int(np.ceil(span / np.log(1.5 + 1.6 * reuse_gain)))
         poles = low * np.exp(span * (np.arange(count) + 0.4) / (count - 0.2))
         points = -low * np.exp(np.linspace(0, span, 16 * count))
-        return cls(points, np.ones(len(points)), poles.tolist())
+        octaves = np.abs(np.log2(-points) - np.round(np.log2(centre))) if centre > 0 else 0 * points
+        return cls(points, np.exp2(-octaves / 2), poles.tolist())
 
     def next(self, residual: Array, probe: Array) -> complex:
         if not self.weights.max() > 1e-30:  # the points were not quite the spectrum: go round again

@@ -170,26 +170,29 @@ def _sample(
         if count:
             return parts
         if last or misfit(parts, scattered[:_FEW_CHECKS]) <= _INTERPOLATION_TOLERANCE:
-            ends = [0.5 / size, 1 - 0.5 / size, 1 - 1e-3 / size]
-            error = misfit(parts, [*scattered, *ends, *(_steepest(parts, comm) if last else ())])
+            ends = [0.5 / size, 1 - 0.5 / size]
+            error = misfit(parts, [*scattered, *ends, *(_at_sharpest_bend(parts, comm) if last else ())])
             if error <= _INTERPOLATION_TOLERANCE:
                 return parts
             if last:
+                jump = misfit(parts, [1 - 1e-9])
+                seam = f", and it jumps by {jump:.1e} at the end of the period" if jump > 1e-6 else ""
                 warn(
                     f"{name}(t) is not smooth, or not of period {period:g}: the model is the interpolant of "
-                    f"{size} samples, which misses it by {error:.1e} between them; `samples=` sets their number",
+                    f"{size} samples, which misses it by {error:.1e} between them{seam}; "
+                    "`samples=` sets their number",
                     comm,
                 )
                 return parts
         size = 2 * size - 1
 
 
-def _steepest(parts: Parts, comm: Comm) -> Any:
-    """Fractions of the period within the steps where the samples, or their slopes, change most."""
+def _at_sharpest_bend(parts: Parts, comm: Comm) -> Any:
+    """Fractions of the period halfway between the samples where their slope changes most."""
     rows = [getattr(part, "rows", part) for part in parts.matrices]
     bends = [abs(rows[j - 2] - 2 * rows[j - 1] + rows[j]).sum() for j in range(len(rows))]
     middle = np.argmax(np.sum(comm.allgather(bends), axis=0)) - 1
-    return (middle + np.linspace(-0.98, 0.98, 40)) / len(rows) % 1
+    return (middle + np.array([-0.5, 0.5])) / len(rows) % 1
 
 
 def _same_shape(parts: Parts, name: str) -> Parts:

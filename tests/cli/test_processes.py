@@ -80,3 +80,62 @@ sys.exit(main(sys.argv[1:]))
         assert job.returncode == 75 and message.count("stopped by SIGUSR1") == 1
     assert launch("-m", "ltp_hpc", *words).returncode == 0
     assert json.loads((folder / "report.json").read_text())["resumed"]
+
+
+def test_a_preconditioner_that_fails_on_one_rank_gives_way_on_all(launch, faults, folder):
+    words = ["norm", str(faults / "no_diagonal.mat"), "--solver", "iterative", "--report", "report.json"]
+    done = launch("-m", "ltp_hpc", *words, "-ltp_iterative_ksp_max_it", "1")
+    assert done.returncode == 0 and "missing diagonal" in done.stderr
+    assert json.loads((folder / "report.json").read_text())["h2_norm"] == pytest.approx(2819.114, abs=1e-3)
+
+
+def test_a_petsc_error_on_one_rank_ends_a_script_whose_other_ranks_wait_inside_petsc(launch):
+    program = """
+from mpi4py import MPI
+from petsc4py import PETSc
+from ltp_hpc.linalg import petsc
+petsc._PATIENCE = 0.2
+vector = PETSc.Vec().createMPI(4)
+with petsc.failing_together(MPI.COMM_WORLD, "the test failed"):
+    if MPI.COMM_WORLD.rank == 1:
+        PETSc.KSP().create(PETSc.COMM_SELF).setType("no such type")
+    vector.norm()
+"""
+    done = launch("-c", program)
+    assert done.returncode == 3 and "rank 1 alone: the test failed" in done.stderr
+
+
+def test_a_system_outlives_the_petsc_objects_that_it_was_made_from(launch):
+    program = """
+import numpy as np
+from petsc4py import PETSc
+import ltp_hpc as ltp
+A = PETSc.Mat().createAIJ(40, nnz=1)
+for row in range(*A.getOwnershipRange()):
+    A[row, row] = -2.0
+A.assemble()
+system = ltp.LTPSystem(A, np.ones(40), np.ones(40))
+A.destroy()
+assert abs(ltp.h2_norm(system, solver="direct") - 20) < 1e-5
+"""
+    done = launch("-c", program)
+    assert done.returncode == 0, done.stderr
+
+
+def test_an_error_kept_from_inside_a_petsc_callback_does_not_crash_the_exit(launch):
+    program = """
+from mpi4py import MPI
+import ltp_hpc as ltp
+from ltp_hpc.linalg.eps import dominant_subspace
+from ltp_hpc.linalg.layout import Layout
+def refuse(block):
+    raise ltp.NumericalError("refused")
+layout = Layout.even(50, MPI.COMM_WORLD)
+try:
+    dominant_subspace(refuse, layout, 1, layout.random(1), 1e-8)
+except ltp.NumericalError as error:
+    kept = error
+    print(kept)
+"""
+    done = launch("-c", program)
+    assert done.returncode == 0 and "refused" in done.stdout and not done.stderr

@@ -16,6 +16,10 @@ STORED = Path(__file__).parents[1] / "formats"
 
 
 def model(kind="symmetric", comm=None):
+    if kind == "scaled":  # its states are balanced before the work
+        Q, B, C = independent.random_matrices(0, n=8, harmonics=(1, 0))
+        d = np.logspace(-4, 4, 8)
+        return ltp.LTPSystem(Q * d / d[:, None], B / d[:, None, None], C * d[:, None], period=1.0, comm=comm)
     if kind == "periodic":
         A, B, C, E = independent.periodic_state_matrices(0, n=4)
         return ltp.LTPSystem(A, B[:, 0, 0], C[:, :, 0], E=E, period=1.0, comm=comm)
@@ -114,13 +118,17 @@ def test_a_full_disk_leaves_the_earlier_checkpoint_whole_and_the_work_going(comm
     assert again.resumed and again.h2_error == first.h2_error
 
 
-@pytest.mark.parametrize("kind", ["symmetric", "advective", "periodic", "dense"])
-def test_a_version_1_checkpoint_resumes(comm, folder, kind):
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("kind", ["symmetric", "advective", "periodic", "scaled", "dense"])
+def test_a_stored_checkpoint_resumes(comm, folder, kind, version):
     if comm.rank == 0:
-        shutil.copytree(STORED / "checkpoint-v1" / kind, folder, dirs_exist_ok=True)
+        shutil.copytree(STORED / f"checkpoint-v{version}" / kind, folder, dirs_exist_ok=True)
     comm.Barrier()
     found, fresh = reduce(model(kind), folder), reduce(model(kind, MPI.COMM_SELF))
     assert found.resumed and found.h2_error == pytest.approx(fresh.h2_error, rel=1e-4)
+    assert abs(found.h2_error - fresh.h2_error) <= found.error_uncertainty + fresh.error_uncertainty
+    if kind != "dense":  # version 1 has no record of its solves
+        assert found.guarantee == (fresh.guarantee if version > 1 else "estimated")
 
 
 def test_a_newer_checkpoint_is_refused(comm, folder):

@@ -115,3 +115,15 @@ def test_systems_that_cannot_be_subtracted_are_refused():
         system - ltp.LTPSystem(A, SAMPLES[:, None, :], C, period=np.pi)
     with pytest.raises(ltp.InputError, match="cannot be compared"):
         system - ltp.LTPSystem(A, B0, C[:1])
+
+
+@pytest.mark.serial
+def test_a_wrong_period_is_reported_with_the_true_miss(caplog):
+    ltp.LTPSystem(-1.0, np.cos, 1.0, period=5)  # the interpolant passes halfway up the jump of 1 - cos 5
+    assert "misses it by 3.6e-01" in caplog.text and "jumps by 7.2e-01" in caplog.text
+
+
+@pytest.mark.serial
+def test_a_pulse_between_the_first_samples_is_found():
+    system = ltp.LTPSystem(-1.0, lambda t: np.exp(-(((t - 0.265) / 0.002) ** 2)), 1.0, period=1.0)
+    assert system.B(0.265)[0, 0] == pytest.approx(1.0, abs=1e-9)
