@@ -17,7 +17,7 @@ import scipy.fft
 import scipy.linalg as la
 from numpy.polynomial import legendre
 
-from trials.model import EPS, UNKNOWN, Figure, Model, Variables, dense, is_periodic, period, series, stride_of
+from trials.model import UNKNOWN, Figure, Model, Variables, dense, is_periodic, period, series, stride_of
 from trials.resolvent import Resolvent
 
 _DEGREE = 32
@@ -118,16 +118,26 @@ class _Response:
         return values.reshape(-1, *self.shape).swapaxes(0, 1)
 
 
+def _schur_rounding(A: np.ndarray, S: np.ndarray, U: np.ndarray, B: np.ndarray, C: np.ndarray) -> float:
+    """How far the Schur form U S U* moves the model, from refined solves at each pole's peak and corner."""
+    resolvent, inputs, outputs, square = Resolvent(A, None), np.hstack(B), np.vstack(C), 0.0
+    for pole in S.diagonal():
+        peak = [(pole.imag, abs(pole.real))] if abs(pole.imag) > abs(pole.real) else []
+        for frequency, width in [*peak, (2 * abs(pole), abs(pole))]:
+            x = U @ la.solve_triangular(1j * frequency * np.eye(len(S)) - S, U.conj().T @ inputs)
+            square += width * la.norm(outputs @ x - resolvent.seen(1j * frequency, inputs, outputs)[0]) ** 2
+    return 5 * np.sqrt(min(len(B), len(C)) * square)
+
+
 def _error(full: _Response, reduced: Variables, dual: bool, omega: float) -> Figure:
     """Both reduced ports may vary. Harmonic −m of the input port then repeats the poles about ν = mω."""
     A, (scales, _) = la.matrix_balance(dense(reduced["A"].T if dual else reduced["A"]), False, separate=True)
     S, U = la.schur(A, output="complex")
     B, C = _ports(reduced, dual, 1)
     K = scipy.fft.next_fast_len(max(len(B) + len(C) - 1, full.shape[0]))
-    B, C, last = U.conj().T @ (B / scales[:, None]), _sampled(C * scales @ U, K), len(B) // 2
-    unit = min(full.unit, -S.diagonal().real.max())
-    lasting = 2 * la.norm(la.solve_continuous_lyapunov(A, -np.eye(len(A))), 2)
-    slack = full.norm.accuracy + 10 * EPS * la.norm(A, 2) * lasting * full.norm.value  # from the Schur form
+    B, C, last = B / scales[:, None], C * scales, len(B) // 2
+    slack = full.norm.accuracy + _schur_rounding(A, S, U, B, C)
+    B, C, unit = U.conj().T @ B, _sampled(C @ U, K), min(full.unit, -S.diagonal().real.max())
 
     def panel(low: float, high: float, m: int) -> _Panel:
         # Frequencies count from mω, since a peak can be narrower than the rounding error of mω.

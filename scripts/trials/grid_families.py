@@ -44,7 +44,7 @@ def _case(
 
 def grid_flow(rng: Random) -> Model:
     """A steady wind over a plate. Most grids are large enough for geometric multigrid."""
-    grid = (rng.integers(34, 60, 2) if rng.random() < 0.7 else rng.integers(8, 24, 2)).tolist()
+    grid = rng.integers(*pick(rng, (8, 24), (34, 60), (34, 60), (70, 110)), 2).tolist()
     diffusivity = decades(rng, 1e-5, 10)
     # At exactly 2, the eigenvalues would depend on how the product rounds its own matrices.
     peclet = np.minimum([parts.cell_peclet(rng), pick(rng, 0, 1) * parts.cell_peclet(rng)], 1.98)
