@@ -87,7 +87,8 @@ class Surrogate(Resource):
         def start() -> None:
             if dense:
                 with self.stages("stability"):
-                    run.prove_decay() or run.probe()
+                    if not run.prove_decay():
+                        run.probe()
             with self.stages("solves"):
                 run.start(self._slack)
 

@@ -135,7 +135,11 @@ def spectrum(job: Job) -> int:
     found = spectrum(job.system, job.arguments.count, solver=job.arguments.solver)
     label = "Floquet exponents" if job.system.A.harmonics else "eigenvalues"
     job.write(job.arguments.plot, plots.plot_spectrum, found.exponents, f"{job.name}: rightmost {label}")
-    figures = {"exponents": _pairs(found.exponents), "stable": found.stable, "guarantee": found.guarantee}
+    figures: dict[str, Any] = {
+        "exponents": _pairs(found.exponents),
+        "stable": found.stable,
+        "guarantee": found.guarantee,
+    }
     figures["exponent_uncertainties"] = [float(x) if np.isfinite(x) else None for x in found.uncertainties]
     verdict = {True: f"yes ({found.guarantee})", False: "no", None: "cannot decide"}[found.stable]
     rows = [*exponent_rows(found.exponents, label, found.uncertainties), ("stable", verdict)]

@@ -83,7 +83,8 @@ class Hierarchy(Resource):
         return wide_A, wide_E
 
 
-def _shifted(A: PETSc.Mat, E: PETSc.Mat | None, shift: float, transposed: bool) -> PETSc.Mat:
+def _shifted(pair: tuple[Any, Any], shift: float, transposed: bool) -> PETSc.Mat:
+    A, E = pair
     matrix = A.copy()
     matrix.scale(-1.0)
     if E is None:
@@ -151,10 +152,10 @@ class RealSolve(Resource):
         self._statistics, self._comm = solver.statistics, solver.A.layout.comm
         hierarchy, prefix = solver.hierarchy, FALLBACK_PREFIX if solver.fallback else PREFIX
         transposed = transposed and not solver.symmetric
-        matrices = [self.own(_shifted(*pair, shift, transposed)) for pair in hierarchy.levels]
+        matrices = [self.own(_shifted(pair, shift, transposed)) for pair in hierarchy.levels]
         exact = matrices[0]
         if hierarchy.exact is not hierarchy.levels[0]:
-            exact = self.own(_shifted(*hierarchy.exact, shift, transposed))
+            exact = self.own(_shifted(hierarchy.exact, shift, transposed))
         self._columns = self.own(Columns(exact))
         self._checked = self.own(CheckedKSP(exact, solver.sizes(shift, transposed), self._comm, prefix))
         ksp = self._checked.ksp

@@ -87,10 +87,13 @@ class Starts:
 class Optimiser:
     """Holds what different orders share. `harmonics` limits those of the reduced model.
 
-    An error within `noise` is as good as none.
+    An error within `noise` is as good as none. `separate` says that Algorithm 1 works on a lift other than the kernel's.
     """
 
-    def __init__(self, kernel: Reference, harmonics: int | None = None, noise: float = 0.0) -> None:
+    def __init__(
+        self, kernel: Reference, harmonics: int | None = None, noise: float = 0.0, separate: bool = False
+    ) -> None:
+        self._separate = separate
         self.kernel, system, self.noise = kernel, kernel.system, max(noise, 1e-12 * kernel.norm)
         self.limit = 10**9 if harmonics is None else harmonics
         self.limit = self.limit if system.harmonics else 0
@@ -124,7 +127,9 @@ class Optimiser:
         """
         models, found = [], []
         for side in self._sides:
-            if side.convert and (side.turned(self.kernel.system).B.harmonics or side is not self._light):
+            if side.convert and (
+                self._separate or side.turned(self.kernel.system).B.harmonics or side is not self._light
+            ):
                 outcome = irka_on_surrogate(side.balancing(self.noise), order, most=60)
                 model = side.turned(outcome.model).truncated(self.limit)
                 found.append(Found(replace(outcome, model=model), self.error(model)))

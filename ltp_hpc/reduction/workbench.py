@@ -54,7 +54,9 @@ class Workbench:
     def ladder(self) -> Ladder:
         kernel = self.surrogate.kernel()
         if self._ladder is None or self._ladder.optimiser.kernel is not kernel:
-            optimiser = Optimiser(kernel, self.harmonics, self.surrogate.noise)
+            optimiser = Optimiser(
+                kernel, self.harmonics, self.surrogate.noise, self.surrogate.has_separate_lift
+            )
 
             def baseline(order: int, rival: float) -> Outcome:
                 rough = self.balancing().truncation(order)

@@ -44,7 +44,7 @@ def test_an_unstable_model_is_refused_by_all_with_its_eigenvalue(A, exponent, so
     for command in (ltp.h2_norm, ltp.reduce):
         with pytest.raises(ltp.UnstableError) as refusal:
             command(system, solver=solver)
-        assert refusal.value.exponent == pytest.approx(exponent, rel=1e-6, abs=1e-9)
+        assert refusal.value.exponent == pytest.approx(exponent, rel=1e-4, abs=1e-9)  # the flow's condition is 3²⁰
 
 
 @routes
