@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ltp_hpc import models
+    from ltp_hpc.analysis.comparison import compare_responses, compare_simulations
+    from ltp_hpc.analysis.norms import measure_norm
     from ltp_hpc.analysis.response import harmonic_transfer_function, impulse_response, response, subsystems
-    from ltp_hpc.analysis.simulation import simulate
+    from ltp_hpc.analysis.simulation.time_response import simulate
     from ltp_hpc.analysis.spectrum import spectrum
-    from ltp_hpc.api import floquet, h2_inner_product, h2_norm, load, reduce, save, sweep
+    from ltp_hpc.api import floquet, h2_inner_product, h2_norm, load, reduce, save, save_fields, sweep
     from ltp_hpc.errors import (
         InputError,
         Interrupted,
@@ -30,13 +32,12 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Fourier", "InputError", "Interrupted", "LTPError", "LTPSystem", "NumericalError", "Samples", "UndecidedError",
-    "UnstableError", "floquet", "h2_inner_product", "h2_norm", "harmonic_transfer_function", "impulse_response",
-    "load", "models", "reduce", "response", "save", "simulate", "spectrum", "subsystems", "sweep",
+    "UnstableError", "compare_responses", "compare_simulations", "floquet", "h2_inner_product", "h2_norm",
+    "harmonic_transfer_function", "impulse_response", "load", "measure_norm", "models", "reduce", "response", "save",
+    "save_fields", "simulate", "spectrum", "subsystems", "sweep",
 ]  # fmt: skip
 
-_HOMES = (
-    "errors", "systems.forms", "systems.system", "api", "analysis.spectrum", "analysis.response", "analysis.simulation",
-)  # fmt: skip
+_HOMES = "errors", "systems.forms", "api", "analysis.spectrum", "analysis.response", "analysis.comparison"
 
 
 def __getattr__(name: str) -> Any:

@@ -3,25 +3,33 @@
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Iterable
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ltp_hpc.analysis.floquet import FloquetForm, floquet_transform
+from ltp_hpc.analysis.h2.formulas import FORMULAS
 from ltp_hpc.analysis.norms import apply_to_pair, measure_norm
+from ltp_hpc.analysis.simulation.time_response import simulate
 from ltp_hpc.errors import InputError, suggestion
 from ltp_hpc.interrupts import deferred_signals
+from ltp_hpc.io.checkpoint import Checkpoint
+from ltp_hpc.io.fields import write_fields
+from ltp_hpc.io.models.load import load as load_system
+from ltp_hpc.io.models.save import save as save_system
+from ltp_hpc.io.models.stepped import is_stepped_file, load_stepped, save_stepped
 from ltp_hpc.linalg.parallel import on_root
-from ltp_hpc.linalg.stages import one_blas_thread
-from ltp_hpc.reduction.reducer import DEFAULT_TOLERANCE, Reducer, check_request
-from ltp_hpc.reduction.report import Result, report_of
-from ltp_hpc.systems.assembly import DENSE_LIMIT
+from ltp_hpc.linalg.stages import one_thread
+from ltp_hpc.reduction.methods import method_named
+from ltp_hpc.reduction.problem import Request
+from ltp_hpc.reduction.reducer import DEFAULT_TOLERANCE, Reducer
+from ltp_hpc.reduction.report import Result
+from ltp_hpc.systems.route import DENSE_LIMIT
 from ltp_hpc.systems.stepped import SteppedModel
 from ltp_hpc.systems.system import Difference, LTPSystem, as_dense, wrap
-
-if TYPE_CHECKING:
-    from ltp_hpc.analysis.floquet import FloquetForm
 
 
 def require_system(system: Any, purpose: str) -> LTPSystem:
@@ -39,9 +47,6 @@ def load(source: str | Path, *, comm: Any = None, **options: Any) -> LTPSystem |
 
     The options are `period`, `modulate`, `grid`, `samples` and `settings` (a dict of what `--set` takes).
     """
-    from ltp_hpc.io.load import load as load_system
-    from ltp_hpc.io.stepped import is_stepped_file, load_stepped
-
     if is_stepped_file(source, comm):
         return load_stepped(source, comm)
     return load_system(source, comm=comm, **options)
@@ -49,27 +54,37 @@ def load(source: str | Path, *, comm: Any = None, **options: Any) -> LTPSystem |
 
 def save(model: LTPSystem | SteppedModel, path: str | Path) -> None:
     """Write a model, atomically, as .npz, .mat or a .petsc folder."""
-    from ltp_hpc.io.save import save as save_system
-    from ltp_hpc.io.stepped import save_stepped
-
     if isinstance(model, SteppedModel):
         save_stepped(model, path)
     else:
         save_system(require_system(model, "saving"), path)
 
 
-def _reducer(system: LTPSystem, checkpoint: str | Path | None, **options: Any) -> Reducer:
-    if checkpoint is None:
-        return Reducer(system, **options)
-    from ltp_hpc.io.checkpoint import Checkpoint
+def save_fields(
+    result: Result, system: LTPSystem, path: str | Path, input: Any = "step", **timing: Any
+) -> None:
+    """Write for ParaView the basis V of a reduction of `system`, and V x_r at the end of this simulation."""
+    if result.bases is None:
+        raise InputError("fields need the projection bases: reduce with `bases=True`")
+    V, state = result.bases[0], simulate(result.model, input, **timing).final_state
+    write_fields(
+        path, system, {"reconstructed": V @ state} | {f"basis_{j + 1}": v for j, v in enumerate(V.T)}
+    )
 
-    return Reducer(system, store=Checkpoint(checkpoint, system), **options)
+
+@contextmanager
+def _reducer(system: LTPSystem, request: Request, checkpoint: str | Path | None) -> Iterator[Reducer]:
+    with nullcontext() if checkpoint is None else deferred_signals():
+        store = None if checkpoint is None else Checkpoint(checkpoint, system)
+        with Reducer(system, request, store) as reducer:
+            yield reducer
 
 
 def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+@one_thread
 def reduce(
     system: LTPSystem,
     order: int | None = None,
@@ -95,47 +110,18 @@ def reduce(
     the full model, and `bases` asks for the projection bases. The last four arguments are those of
     `simulate`: the training run of "pod", and the time grid of "ltv-bt".
     """
-    require_system(system, "a reduction")
-    check_request(method, order, tolerance)
-    if full_order and (method != "irka" or system.A.harmonics):
-        raise InputError("full-order iteration is for the method irka, on a model with a constant A")
-    if bases and (method not in ("irka", "bt", "pod") or system.A.harmonics):
-        raise InputError("only irka, bt and pod project on constant bases, and only if A is constant")
-    training = _given(input=input, until=until, step=step, scheme=scheme)
-    with one_blas_thread(), nullcontext() if checkpoint is None else deferred_signals():
-        if method == "ltv-bt":
-            return _on_time_grid(system, order, tolerance, solver, until, step)
-        options = {"solver": solver, "harmonics": harmonics, "accuracy": accuracy, "full_order": full_order}
-        tolerance = None if order else tolerance or DEFAULT_TOLERANCE
-        with _reducer(system, checkpoint, training=training, tolerance=tolerance, **options) as reducer:
-            if order is not None:
-                return reducer.to_order(method, order, bases)
-            return reducer.to_tolerance(method, tolerance or DEFAULT_TOLERANCE, bases)
+    timing = _given(input=input, until=until, step=step, scheme=scheme)
+    kind = method_named(method, full_order)
+    request = Request(order, tolerance, harmonics, solver, accuracy, bases, timing)
+    kind.check(require_system(system, "a reduction"), request)
+    if kind.on_its_own:
+        return kind.on_its_own(system, request)
+    tolerance = tolerance or DEFAULT_TOLERANCE
+    with _reducer(system, request if order else replace(request, tolerance=tolerance), checkpoint) as reducer:
+        return reducer.to_order(kind, order) if order else reducer.to_tolerance(kind, tolerance)
 
 
-def _on_time_grid(
-    system: LTPSystem,
-    order: int | None,
-    tolerance: float | None,
-    solver: str,
-    until: float | None,
-    step: float | None,
-) -> Result:
-    from ltp_hpc.reduction.ltv_bt import ltv_balanced_truncation
-
-    started = time.perf_counter()
-    model = ltv_balanced_truncation(
-        system, order=order, tolerance=tolerance, until=until, step=step, solver=solver
-    )
-    absent = ("h2_norm", "harmonics", "stable", "h2_error", "relative_error", "truncation_error")
-    figures = dict.fromkeys((*absent, "error_bound", "sharp_error_bound", "guarantee"))
-    orders = [int(order) for order in model.orders]
-    figures.update(
-        order=max(orders), orders=orders, method="ltv-bt", iterations=len(orders) - 1, converged=True
-    )
-    return Result(model, report_of(system, started, resumed=False, **figures))
-
-
+@one_thread
 def sweep(
     system: LTPSystem,
     orders: Iterable[int],
@@ -151,25 +137,17 @@ def sweep(
     scheme: str | None = None,
 ) -> list[Result]:
     """`reduce` for each method and order, with the full-order work done once. It goes on past unstable models."""
-    require_system(system, "a sweep")
-    orders, methods = list(orders), [methods] if isinstance(methods, str) else list(methods)
-    jobs = [(method, order) for method in methods for order in orders]
-    for job in jobs:
-        check_request(*job)
-    if not jobs or "ltv-bt" in methods:
+    orders = list(orders)
+    kinds = [method_named(name) for name in ([methods] if isinstance(methods, str) else methods)]
+    if not (orders and kinds) or any(kind.on_its_own for kind in kinds):
         raise InputError("a sweep needs orders, and methods that have an H2 error: optimal, irka, bt or pod")
-    training = _given(input=input, until=until, step=step, scheme=scheme)
-    options = {"solver": solver, "harmonics": harmonics, "accuracy": accuracy, "training": training}
-    with (
-        one_blas_thread(),
-        nullcontext() if checkpoint is None else deferred_signals(),
-        _reducer(system, checkpoint, **options) as reducer,
-    ):
-        results = {
-            job: reducer.to_order(*job)
-            for job in sorted(set(jobs), key=lambda job: (methods.index(job[0]), job[1]))
-        }
-    return [results[job] for job in jobs]
+    timing = _given(input=input, until=until, step=step, scheme=scheme)
+    request = Request(None, None, harmonics, solver, accuracy, timing=timing)
+    for kind, order in product(kinds, orders):
+        kind.check(require_system(system, "a sweep"), replace(request, order=order))
+    with _reducer(system, request, checkpoint) as reducer:
+        results = {job: reducer.to_order(*job) for job in product(dict.fromkeys(kinds), sorted(set(orders)))}
+    return [results[job] for job in product(kinds, orders)]
 
 
 def h2_norm(
@@ -187,32 +165,27 @@ def h2_norm(
         return math.sqrt(max(h2_inner_product(system, system, method=method, solver=solver), 0.0))  # type: ignore[arg-type]
     if not isinstance(system, Difference):
         require_system(system, "the H2 norm")
-    with one_blas_thread():
-        return measure_norm(system, solver, accuracy).value
+    return measure_norm(system, solver, accuracy).value
 
 
+@one_thread
 def h2_inner_product(
     first: LTPSystem, second: LTPSystem, *, method: str = "zhou-hagiwara", solver: str = "auto"
 ) -> float:
     """⟨first, second⟩, by "zhou-hagiwara", as a sum over "subsystems", or by poles and "residues"."""
-    from ltp_hpc.analysis.formulas import FORMULAS
-
     if method not in FORMULAS:
         raise InputError(f"there is no formula {method!r}: {suggestion(str(method), FORMULAS)}")
     first, second = require_system(first, "this formula"), require_system(second, "this formula")
-    with one_blas_thread():
-        return apply_to_pair(FORMULAS[method], first, second, solver)
+    return apply_to_pair(FORMULAS[method], first, second, solver)
 
 
+@one_thread
 def floquet(system: LTPSystem) -> tuple[LTPSystem, FloquetForm]:
     """The Floquet-Fourier form of a small system, and the transform: Q, P(t), exponents, monodromy, residual."""
-    from ltp_hpc.analysis.floquet import floquet_transform
-
     if require_system(system, "a Floquet transform").n > DENSE_LIMIT:
         raise InputError(
             f"a Floquet transform is dense, so it takes at most {DENSE_LIMIT} states, not {system.n}: "
             "spectrum, norm and reduce take a larger periodic A as it is"
         )
-    with one_blas_thread():
-        form = on_root(system.comm, floquet_transform, as_dense(system), strict=False)
+    form = on_root(system.comm, floquet_transform, as_dense(system), strict=False)
     return wrap(form.system, system.comm, system.D), form

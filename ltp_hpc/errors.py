@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import numbers
 from collections.abc import Iterable
 
 _ON_THE_AXIS = (
@@ -69,6 +70,11 @@ class Interrupted(LTPError):
     """A signal stopped the work, after any checkpoint was saved."""
 
     exit_status = 75
+
+
+def check_whole(value: object, name: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -17,9 +17,8 @@ _listeners: list[None] = []
 @contextmanager
 def deferred_signals() -> Iterator[None]:
     """In the block, SIGTERM and SIGUSR1 only set a flag, which long loops read."""
-    numbers = (
-        (signal.SIGTERM, signal.SIGUSR1) if threading.current_thread() is threading.main_thread() else ()
-    )
+    in_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGTERM, signal.SIGUSR1) if in_main else ()
     previous = {
         number: signal.signal(number, lambda number, _: _received.append(number)) for number in numbers
     }

@@ -21,8 +21,8 @@ def responses(
     """Reduce by each method, simulate all on one grid, and write the figure, the outputs and a summary."""
     import numpy as np
 
-    from ltp_hpc.io.plots import plot_simulations
-    from ltp_hpc.io.tables import write_table
+    from ltp_hpc.io.csv_tables import write_table
+    from ltp_hpc.plots.figures import plot_simulations
 
     run = ltp.simulate(full, **timing)
     outputs, rows = {"full model": run.outputs}, []
@@ -54,8 +54,8 @@ def responses(
 def errors(
     stem: Path, title: str, full: Any, orders: Iterable[int], methods: list[str], timing: dict[str, Any]
 ) -> None:
-    from ltp_hpc.io.plots import plot_sweep
-    from ltp_hpc.io.tables import write_table
+    from ltp_hpc.io.csv_tables import write_table
+    from ltp_hpc.plots.figures import plot_sweep
 
     reports = [result.report for result in ltp.sweep(full, orders, methods, **timing)]
     plot_sweep(stem.with_suffix(".png"), reports, title, relative=False)

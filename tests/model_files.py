@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from hypothesis import settings
 
 from ltp_hpc.errors import InputError
-from ltp_hpc.io.load import load
+from ltp_hpc.io.models.load import load
 from ltp_hpc.linalg.layout import to_dense
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.systems.dense import DenseSystem

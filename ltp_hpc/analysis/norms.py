@@ -7,12 +7,13 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import TypeVar
 
-from ltp_hpc.analysis import budget
-from ltp_hpc.analysis.reference import Reference
-from ltp_hpc.analysis.surrogate import Surrogate
+from ltp_hpc.analysis.h2.schur_system import SchurSystem
+from ltp_hpc.analysis.surrogate import budget
+from ltp_hpc.analysis.surrogate.surrogate import Surrogate
 from ltp_hpc.errors import InputError
-from ltp_hpc.linalg.ksp import SolverStatistics
-from ltp_hpc.linalg.stages import Stages
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.solvers.ksp import SolverStatistics
+from ltp_hpc.linalg.stages import Stages, one_thread
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.system import Difference, LTPSystem
 
@@ -27,16 +28,17 @@ class Measurement:
     value: float
     uncertainty: float
     guarantee: str
+    route: str
     statistics: SolverStatistics
 
     @property
     def below_noise(self) -> bool:
-        return is_noise(self.value, self.uncertainty)
+        return bool(is_noise(self.value, self.uncertainty))
 
 
-def is_noise(value: float, uncertainty: float) -> bool:
+def is_noise(value: Array, uncertainty: Array) -> Array:
     """Whether not even the first digit of a figure is known."""
-    return bool(uncertainty and value <= 2 * uncertainty)
+    return (uncertainty > 0) & (abs(value) <= 2 * uncertainty)
 
 
 def note_feedthrough(system: LTPSystem) -> None:
@@ -44,12 +46,14 @@ def note_feedthrough(system: LTPSystem) -> None:
         warn("D is left out of the H2 norm, which it would make infinite", system.comm)
 
 
+@one_thread
 def measure_norm(
     system: LTPSystem | Difference,
     solver: str = "auto",
     accuracy: float | None = None,
     stages: Stages | None = None,
 ) -> Measurement:
+    """`h2_norm`, with its `uncertainty` and the `guarantee` of that. Collective."""
     if isinstance(system, Difference):
         return _measure_distance(system, solver, accuracy, stages or Stages())
     note_feedthrough(system)
@@ -59,7 +63,9 @@ def measure_norm(
         norm = surrogate.norm
         if norm.uncertainty > 2 * budget.NORM_ACCURACY * norm.value and not accuracy:
             warn(f"rounding error leaves the norm uncertain by {norm.uncertainty:.1e}", system.comm)
-        return Measurement(norm.value, norm.uncertainty, surrogate.guarantee, surrogate.statistics)
+        return Measurement(
+            norm.value, norm.uncertainty, surrogate.guarantee, surrogate.route_taken, surrogate.statistics
+        )
 
 
 def _open_pair(
@@ -84,9 +90,7 @@ def _measure_distance(pair: Difference, solver: str, accuracy: float | None, sta
     with ExitStack() as scope:
         large, small = both = _open_pair(pair, scope, solver, accuracy, stages, budget.USUAL)
         while True:
-            distance, doubt = large.apply(
-                Reference.measured_distance, small.apply(lambda reference: reference)
-            )
+            distance, doubt = large.apply(SchurSystem.measured_distance, small.apply(lambda kernel: kernel))
             uncertainty = large.distance + small.distance
             wanted = 0.1 * budget.ERROR_ACCURACY * distance / (max(large.norm.value, small.norm.value) or 1.0)
             if uncertainty <= 0.2 * budget.ERROR_ACCURACY * distance or not any(
@@ -96,11 +100,11 @@ def _measure_distance(pair: Difference, solver: str, accuracy: float | None, sta
         if uncertainty + doubt > 2 * budget.ERROR_ACCURACY * distance:
             warn(f"the distance is known only to within {uncertainty + doubt:.1e}", large.comm)
         guarantee = max((each.guarantee for each in both), key=_GUARANTEES.index)
-        return Measurement(distance, uncertainty + doubt, guarantee, large.statistics)
+        return Measurement(distance, uncertainty + doubt, guarantee, large.route_taken, large.statistics)
 
 
 def apply_to_pair(
-    formula: Callable[[Reference, Reference], T], first: LTPSystem, second: LTPSystem, solver: str
+    formula: Callable[[SchurSystem, SchurSystem], T], first: LTPSystem, second: LTPSystem, solver: str
 ) -> T:
     """A formula that is symmetric in two small systems, applied to fine surrogates of these."""
     accuracy = 1e-9

@@ -13,20 +13,22 @@ from typing import Any
 import numpy as np
 import scipy.linalg as la
 
-from ltp_hpc.analysis import budget
-from ltp_hpc.analysis.expansion import harmonic_outputs
-from ltp_hpc.analysis.stability import takes_dense_route
-from ltp_hpc.analysis.surrogate import Surrogate
+from ltp_hpc.analysis.h2.expansion import harmonic_outputs
+from ltp_hpc.analysis.h2.formulas import dense_subsystems
+from ltp_hpc.analysis.norms import is_noise
+from ltp_hpc.analysis.surrogate import budget
+from ltp_hpc.analysis.surrogate.surrogate import Surrogate
 from ltp_hpc.errors import InputError, NumericalError, UndecidedError, UnstableError
-from ltp_hpc.linalg.harmonic import HarmonicPencil
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
-from ltp_hpc.linalg.pencil import ROUGH, SparsePencil
 from ltp_hpc.linalg.schur import Schur
+from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
+from ltp_hpc.linalg.solvers.pencil import ROUGH, SparsePencil
 from ltp_hpc.progress import advance, warn
 from ltp_hpc.systems.dense import DenseSystem, common_period
 from ltp_hpc.systems.operators import harmonic_pencil, harmonic_start, mean_pencil
 from ltp_hpc.systems.periodic import PeriodicMatrix, centred, frequency
+from ltp_hpc.systems.route import choose_route
 from ltp_hpc.systems.sparse import Port, SparseSystem
 from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
 
@@ -44,22 +46,9 @@ def small_form(system: LTPSystem, solver: str, accuracy: float = 0.0) -> tuple[D
             surrogate.refine(accuracy)
             return surrogate.apply(lambda kernel: kernel.system), surrogate.distance
     except (UnstableError, UndecidedError):
-        if system.A.harmonics or not takes_dense_route(system, solver):
+        if system.A.harmonics or not choose_route(system.data, solver).dense_first:
             raise
     return on_root(system.comm, DenseSystem.scaled, as_dense(system)), 0.0
-
-
-def dense_subsystems(system: DenseSystem, schur: Schur, points: Array, harmonics: int) -> Array:
-    """g[point, k, output, input] for k from -harmonics to harmonics."""
-    reach = min(system.B.harmonics, system.C.harmonics + harmonics)
-    B, C = centred(system.B.two_sided(), reach), centred(system.C.two_sided(), reach + harmonics)
-    shifts = np.repeat(1j * system.omega * np.arange(-reach, reach + 1), system.inputs)
-    values = np.empty((len(points), 2 * harmonics + 1, system.outputs, system.inputs), complex)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for j, s in enumerate(points):
-            X = schur.resolvent(s + shifts, np.hstack(list(B))).reshape(system.n, len(B), -1)[:, ::-1]
-            values[j] = [np.einsum("lon,nli->oi", C[k : k + len(B)], X) for k in range(2 * harmonics + 1)]
-    return values
 
 
 def _noise(pencil: SparsePencil | HarmonicPencil, port: Port, shift: complex, rhs: Array, X: Array) -> Array:
@@ -84,15 +73,11 @@ def _by_shifted_solves(
             # The means of B(t) cos lωt and of -B(t) sin lωt are the real and imaginary parts of B_l.
             wave = np.zeros((abs(l) + 1, 2 * m, m), complex)
             wave[-1] = np.vstack([np.eye(m), 1j * np.sign(l) * np.eye(m)]) / (2 if l else 1)
-            B = system.B.correlate(PeriodicMatrix(wave, system.period)) @ np.vstack(
-                [np.eye(m), 1j * np.eye(m)]
-            )
+            B = system.B.correlate(PeriodicMatrix(wave, system.period)) @ np.kron([[1], [1j]], np.eye(m))
             for j, s in enumerate(points):
                 X = pencil.solve(shift := complex(s + 1j * l * system.omega), B)
                 seen = system.Ct.project(X.real).two_sided() + 1j * system.Ct.project(X.imag).two_sided()
-                values[j] += centred(seen, reach + harmonics)[reach - l :][: 2 * harmonics + 1].transpose(
-                    0, 2, 1
-                )
+                values[j] += centred(seen, reach + harmonics)[reach - l :][: values.shape[1]].swapaxes(1, 2)
                 noise[j] += _noise(pencil, system.Ct, shift, B, X)
                 pencil.release()
             advance("response", (l + reach + 1) / (2 * reach + 1), comm=system.layout.comm)
@@ -146,8 +131,8 @@ def _subsystems(system: LTPSystem, s: Any, harmonics: int, solver: str) -> tuple
     ports = data.B.harmonics, (data.C if isinstance(data, DenseSystem) else data.Ct).harmonics
     shifts = len(points) * (5 if data.A.harmonics else 2 * min(ports[0], ports[1] + harmonics) + 1)
     # Left of the axis, a surrogate need not be near the model.
-    by_solves = not takes_dense_route(system, solver) and (shifts <= _MOST_SHIFTS or (points.real < 0).any())
-    if by_solves:
+    few = shifts <= _MOST_SHIFTS or (points.real < 0).any()
+    if few and not choose_route(data, solver).dense_first:
         solve = _by_harmonic_balance if data.A.harmonics else _by_shifted_solves
         values, noise = solve(as_sparse(system), points, harmonics, solver)
     else:
@@ -160,20 +145,14 @@ def _subsystems(system: LTPSystem, s: Any, harmonics: int, solver: str) -> tuple
         noise[:, np.abs(np.arange(-harmonics, harmonics + 1)) > sum(ports)] = 0
     values = values if system.D is None else values + centred(system.D.two_sided(), harmonics)
     if lost := np.count_nonzero(_lost(values, noise)):
-        warn(
-            f"at {lost} of {len(points)} frequencies the response is below the noise, of up to {noise.max():.1e}",
-            system.comm,
-        )
+        where = f"at {lost} of {len(points)} frequencies"
+        warn(f"{where} the response is below the noise, of up to {noise.max():.1e}", system.comm)
     return values, noise
-
-
-def _below_noise(values: Array, noise: Array) -> Array:
-    return (noise > 0) & (np.abs(values) <= 2 * noise)
 
 
 def _lost(values: Array, noise: Array) -> Array:
     """For each point, whether some output's response to some input is below the noise in all its harmonics."""
-    return _below_noise(np.abs(values).max(axis=1), noise.max(axis=1)).any(axis=(1, 2))
+    return is_noise(np.abs(values).max(axis=1), noise.max(axis=1)).any(axis=(1, 2))
 
 
 def subsystems(system: LTPSystem, s: Any, harmonics: int = 2, *, solver: str = "auto") -> Array:
@@ -205,7 +184,7 @@ class Response:
     @property
     def below_noise(self) -> Array:
         """For each value, whether not even its first digit is known."""
-        return _below_noise(self.values, self.noise)
+        return is_noise(self.values, self.noise)
 
     @property
     def lost(self) -> Array:
@@ -218,9 +197,8 @@ class Response:
 
     def steady_output(self, times: Any, index: int = 0, amplitudes: Any = 1.0) -> Array:
         """y(t), a row for each time, once the transient of u = amplitudes · sin(frequencies[index] t) is gone."""
-        rates = self.frequencies[index] + frequency(self.period) * np.arange(
-            -self.harmonics, self.harmonics + 1
-        )
+        k = np.arange(-self.harmonics, self.harmonics + 1)
+        rates = self.frequencies[index] + frequency(self.period) * k
         gains = self.values[index] @ np.broadcast_to(amplitudes, self.values.shape[3])
         return (np.exp(1j * np.multiply.outer(times, rates)) @ gains).imag
 
@@ -260,10 +238,8 @@ def default_frequencies(system: LTPSystem, solver: str = "auto") -> Array:
 
 def impulse_response(system: LTPSystem, t: Any, tau: Any = 0.0, *, solver: str = "auto") -> Array:
     """g(t, τ), the output at t of an impulse at τ, without D. Arrays of times broadcast. Collective."""
-    small, (t, tau) = (
-        small_form(system, solver)[0],
-        np.broadcast_arrays(np.asarray(t, float), np.asarray(tau, float)),
-    )
+    small = small_form(system, solver)[0]
+    (t, tau) = np.broadcast_arrays(np.asarray(t, float), np.asarray(tau, float))
 
     def kernel() -> Array:
         values = np.zeros((*t.shape, small.outputs, small.inputs))

@@ -81,38 +81,24 @@ def _frequencies(text: str) -> list[float]:
 
 
 def _model_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "model", metavar="MODEL", help="a model file, a folder, a TOML case or a built-in name"
-    )
+    text = "a model file, a folder, a TOML case or a built-in name"
+    parser.add_argument("model", metavar="MODEL", help=text)
     add = parser.add_argument_group("the model").add_argument
     add("--grid", type=int, metavar="M", help="points an axis, for built-in models and cases")
     add("--samples", type=int, metavar="K", help="samples a period, for built-in models and cases")
-    add(
-        "--set",
-        type=_setting,
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="change one of their settings",
-    )
+    text = "change one of their settings"
+    add("--set", type=_setting, action="append", default=[], metavar="KEY=VALUE", help=text)
     add("--period", type=float, metavar="T", help="the period, where the model has none or another")
     add("--modulate", type=float, metavar="W", help="multiply input and output j by cos(jWt), and sum them")
     add("--solver", default="auto", choices=["auto", "direct", "iterative"], help="of the full-order solves")
 
 
 def _time_options(add: Callable[..., Any]) -> None:
-    add(
-        "--input",
-        metavar="SIGNAL",
-        help="step[:AMPLITUDE], pulse[:WIDTH[:AMPLITUDE]], sine[:OMEGA[:AMPLITUDE]] or FILE.csv",
-    )
+    text = "step[:AMPLITUDE], pulse[:WIDTH[:AMPLITUDE]], sine[:OMEGA[:AMPLITUDE]] or FILE.csv"
+    add("--input", metavar="SIGNAL", help=text)
     add("--until", type=float, metavar="T", help="the end time (default: a few periods)")
-    add(
-        "--step",
-        type=float,
-        metavar="DT",
-        help="the time step (default: one that resolves the model and input)",
-    )
+    text = "the time step (default: one that resolves the model and input)"
+    add("--step", type=float, metavar="DT", help=text)
     add("--scheme", choices=["sdirk2", "backward-euler"], help="the time stepper (default: sdirk2)")
 
 
@@ -150,29 +136,24 @@ def build_parser() -> argparse.ArgumentParser:
     model_file = ".mat, .npz or .petsc"
     sub = command("reduce", "make a small periodic model", f"the reduced model: {model_file}")
     sub.add_argument("--order", type=int, metavar="R", help="the number of states")
-    sub.add_argument(
-        "--tolerance", type=float, metavar="REL", help="or the relative H2 error to reach (default: 1e-3)"
-    )
+    text = "or the relative H2 error to reach (default: 1e-3)"
+    sub.add_argument("--tolerance", type=float, metavar="REL", help=text)
     sub.add_argument("--method", help="optimal (the default), irka, bt, pod or ltv-bt")
-    sub.add_argument(
-        "--full-order", action="store_true", help="irka with every shifted solve on the full model"
-    )
+    text = "irka with every shifted solve on the full model"
+    sub.add_argument("--full-order", action="store_true", help=text)
     sub.add_argument("--bases", metavar="DIR", help="write the projection bases there, as V.npy and W.npy")
-    sub.add_argument(
-        "--field", metavar="FILE.vtu", help="write the reconstructed field and the basis, for ParaView"
-    )
+    text = "write the reconstructed field and the basis, for ParaView"
+    sub.add_argument("--field", metavar="FILE.vtu", help=text)
     _reduction_options(sub)
 
     sub = command("norm", "compute the H2 norm, or the distance between two models")
     sub.add_argument("--minus", metavar="MODEL", help="the model to subtract")
-    sub.add_argument(
-        "--accuracy", type=float, metavar="REL", help="the finest accuracy of the full-order work"
-    )
+    text = "the finest accuracy of the full-order work"
+    sub.add_argument("--accuracy", type=float, metavar="REL", help=text)
 
     sub = command("spectrum", "find the rightmost eigenvalues or Floquet exponents")
-    sub.add_argument(
-        "--count", type=int, metavar="K", help="how many (default: 6, or 1 for a large periodic A)"
-    )
+    text = "how many (default: 6, or 1 for a large periodic A)"
+    sub.add_argument("--count", type=int, metavar="K", help=text)
 
     sub = command("simulate", "compute a time response", "the inputs and outputs, as CSV")
     _time_options(sub.add_argument)
@@ -189,12 +170,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     sub = command("sweep", "tabulate the error and its bound against the order", "the table, as CSV")
-    sub.add_argument(
-        "--orders", type=_orders, default="2:20:2", help="FIRST:LAST:STEP or a list (default: 2:20:2)"
-    )
-    sub.add_argument(
-        "--methods", default="optimal,irka", help="from optimal, irka, bt and pod (default: optimal,irka)"
-    )
+    text = "FIRST:LAST:STEP or a list (default: 2:20:2)"
+    sub.add_argument("--orders", type=_orders, default="2:20:2", help=text)
+    text = "from optimal, irka, bt and pod (default: optimal,irka)"
+    sub.add_argument("--methods", default="optimal,irka", help=text)
     _reduction_options(sub)
 
     command("export", "write any model as a model file", model_file)

@@ -9,7 +9,11 @@ from typing import Any
 import numpy as np
 
 from ltp_hpc import api
+from ltp_hpc.analysis import response as frequency_domain
+from ltp_hpc.analysis import spectrum as spectra
+from ltp_hpc.analysis.comparison import compare_responses, compare_simulations
 from ltp_hpc.analysis.norms import is_noise, measure_norm
+from ltp_hpc.analysis.simulation import time_response
 from ltp_hpc.cli.job import Job
 from ltp_hpc.cli.summary import (
     counted,
@@ -21,26 +25,20 @@ from ltp_hpc.cli.summary import (
     with_uncertainty,
 )
 from ltp_hpc.errors import NumericalError
-from ltp_hpc.io import plots
-from ltp_hpc.io.tables import write_table
-from ltp_hpc.linalg.ksp import SolverStatistics
+from ltp_hpc.io.bases import write_rows
+from ltp_hpc.io.csv_tables import write_table
+from ltp_hpc.io.fields import check_fields_path
 from ltp_hpc.linalg.parallel import Comm
+from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.stages import Stages
-from ltp_hpc.reduction.report import Result, report_of
+from ltp_hpc.plots import figures as plots
+from ltp_hpc.reduction.report import report_of
 from ltp_hpc.systems.system import Difference
 
-_MOST_PLOT_STEPS = 4000
 _MOST_ROWS = 21  # of a table on the screen
 _SWEEP_COLUMNS = (
-    "method",
-    "order",
-    "harmonics",
-    "stable",
-    "h2_error",
-    "relative_error",
-    "sharp_error_bound",
-    "error_bound",
-)
+    "method", "order", "harmonics", "stable", "h2_error", "relative_error", "sharp_error_bound", "error_bound",
+)  # fmt: skip
 
 
 def _pairs(values: Any) -> list[list[float]]:
@@ -56,8 +54,6 @@ def reduce(job: Job) -> int:
     arguments, system = job.arguments, job.system
     projects = bool(arguments.bases or arguments.field)
     if arguments.field:
-        from ltp_hpc.io.fields import check_fields_path
-
         check_fields_path(arguments.field, system)
     result = api.reduce(
         system,
@@ -70,49 +66,22 @@ def reduce(job: Job) -> int:
     )
     report = result.report
     job.save(result.model)
-    if projects:
-        _write_projection(job, result)
-    if arguments.plot:
-        step = None if report.stable is False else _step_response(result.model)
-        title = f"{job.name}: {counted(system.n, 'state')} to {report.order} by {report.method}"
-        title += "" if report.relative_error is None else f", relative H2 error {report.relative_error:.2e}"
-        job.write(
-            arguments.plot,
-            plots.plot_reduction,
-            getattr(result.model, "data", None),
-            step,
-            system.geometry,
-            title,
-        )
-    hint = [] if arguments.output else [("not saved", "add --output FILE.mat to keep the model")]
-    job.finish(report, reduction_rows(report) + hint)
-    return NumericalError.exit_status if report.stable is False else 0
-
-
-def _step_response(model: Any) -> Any:
-    from ltp_hpc.analysis.simulation import default_grid, simulate
-
-    until, step = default_grid(model)
-    until = min(until, 2 * model.period) if model.period else until
-    return simulate(model, until=until, step=max(step, until / _MOST_PLOT_STEPS) if model.harmonics else step)
-
-
-def _write_projection(job: Job, result: Result) -> None:
-    from ltp_hpc.analysis.simulation import simulate
-    from ltp_hpc.io.bases import write_rows
-    from ltp_hpc.io.fields import write_fields
-
-    arguments = job.arguments
-    assert result.bases is not None
     if arguments.bases:
-        for name, basis in zip(("V.npy", "W.npy"), result.bases, strict=True):
+        for name, basis in zip(("V.npy", "W.npy"), result.bases or (), strict=True):
             write_rows(Path(arguments.bases, name), basis, job.comm)
         job.wrote(arguments.bases)
     if arguments.field:
-        V, state = result.bases[0], simulate(result.model, **job.timing()).final_state
-        fields = {"reconstructed": V @ state} | {f"basis_{j + 1}": column for j, column in enumerate(V.T)}
-        write_fields(arguments.field, job.system, fields)
+        api.save_fields(result, system, arguments.field, **job.timing())
         job.wrote(arguments.field)
+    if arguments.plot:
+        step = None if report.stable is False else time_response.short_step_response(result.model)
+        title = f"{job.name}: {counted(system.n, 'state')} to {report.order} by {report.method}"
+        title += "" if report.relative_error is None else f", relative H2 error {report.relative_error:.2e}"
+        small = getattr(result.model, "data", None)
+        job.write(arguments.plot, plots.plot_reduction, small, step, system.geometry, title)
+    hint = [] if arguments.output else [("not saved", "add --output FILE.mat to keep the model")]
+    job.finish(report, reduction_rows(report) + hint)
+    return NumericalError.exit_status if report.stable is False else 0
 
 
 def norm(job: Job) -> int:
@@ -122,7 +91,7 @@ def norm(job: Job) -> int:
         job.system - other if other else job.system, arguments.solver, arguments.accuracy, stages
     )
     figures: dict[str, Any] = {"h2_norm": found.value, "uncertainty": found.uncertainty}
-    figures.update(guarantee=found.guarantee, below_noise=found.below_noise)
+    figures.update(route=found.route, guarantee=found.guarantee, below_noise=found.below_noise)
     text = with_uncertainty(found.value, found.uncertainty, found.guarantee)
     rows = [("minus", arguments.minus), ("H2 distance", text)] if other else [("H2 norm", text)]
     job.finish(report_of(job.system, job.started, found.statistics, stages, **figures), rows)
@@ -130,16 +99,11 @@ def norm(job: Job) -> int:
 
 
 def spectrum(job: Job) -> int:
-    from ltp_hpc.analysis.spectrum import spectrum
-
-    found = spectrum(job.system, job.arguments.count, solver=job.arguments.solver)
+    found = spectra.spectrum(job.system, job.arguments.count, solver=job.arguments.solver)
     label = "Floquet exponents" if job.system.A.harmonics else "eigenvalues"
     job.write(job.arguments.plot, plots.plot_spectrum, found.exponents, f"{job.name}: rightmost {label}")
-    figures: dict[str, Any] = {
-        "exponents": _pairs(found.exponents),
-        "stable": found.stable,
-        "guarantee": found.guarantee,
-    }
+    figures: dict[str, Any] = {name: getattr(found, name) for name in ("stable", "guarantee", "route")}
+    figures["exponents"] = _pairs(found.exponents)
     figures["exponent_uncertainties"] = [float(x) if np.isfinite(x) else None for x in found.uncertainties]
     verdict = {True: f"yes ({found.guarantee})", False: "no", None: "cannot decide"}[found.stable]
     rows = [*exponent_rows(found.exponents, label, found.uncertainties), ("stable", verdict)]
@@ -148,14 +112,12 @@ def spectrum(job: Job) -> int:
 
 
 def floquet(job: Job) -> int:
-    from ltp_hpc.analysis.spectrum import verdict
-
     system, form = api.floquet(job.system)
     job.save(system)
     job.write(job.arguments.plot, plots.plot_spectrum, form.exponents, f"{job.name}: Floquet exponents")
     figures = {name: getattr(form, name) for name in ("residual", "condition", "period_doubled")}
     figures.update(exponents=_pairs(form.exponents), multipliers=_pairs(form.multipliers))
-    stable = verdict(job.system, job.arguments.solver, SolverStatistics())[0]
+    stable = spectra.verdict(job.system, job.arguments.solver, SolverStatistics())[0]
     figures.update(stable=stable, period=system.period, harmonics=system.harmonics)
     period = f", period {system.period:g}{' (doubled)' * form.period_doubled}" if system.period else ""
     rows = [
@@ -173,55 +135,44 @@ def _thinned(rows: Any) -> Any:
 
 
 def simulate(job: Job) -> int:
-    from ltp_hpc.analysis.simulation import default_grid, default_scheme, simulate
-
-    arguments, timing = job.arguments, job.timing()
-    other = job.other
-    both = Difference(job.model, other) if other else job.model  # type: ignore[arg-type]
-    grid = default_grid(both, timing.get("input", "step"), arguments.until, arguments.step)
-    timing.update(until=grid.until, step=grid.step, scheme=arguments.scheme or default_scheme(both))
-    run = simulate(job.model, solver=arguments.solver, **timing)
+    arguments, options = job.arguments, job.timing() | {"solver": job.arguments.solver}
+    both = job.other and compare_simulations(job.model, job.other, **options)
+    run = both.first if both else time_response.simulate(job.model, **options)
     outputs, columns = {job.name: run.outputs}, {"u{}": run.inputs, "y{}": run.outputs}
-    figures = {name: timing[name] for name in ("until", "step", "scheme")}
-    figures["largest_output"] = largest = float(np.abs(run.outputs).max())
+    largest = float(np.abs(run.outputs).max())
+    figures = {"until": run.times[-1], "step": run.times[1], "scheme": run.scheme, "largest_output": largest}
     rows = [
-        ("steps", f"{grid.steps:,} of {grid.step:g}, by {timing['scheme']}"),
+        ("steps", f"{len(run.times) - 1:,} of {run.times[1]:g}, by {run.scheme}"),
         ("largest output", f"{largest:.6g}"),
     ]
-    if other:
-        second = simulate(other, **timing).outputs
-        outputs[Path(arguments.compare).name + " "] = second
-        columns |= {"y{}_compared": second, "y{}_difference": run.outputs - second}
-        figures["largest_difference"] = gap = float(np.abs(run.outputs - second).max())
+    if both:
+        outputs[Path(arguments.compare).name + " "] = both.second.outputs
+        columns |= {"y{}_compared": both.second.outputs, "y{}_difference": both.difference}
+        figures["largest_difference"] = gap = both.largest_difference
         rows.append(
             ("largest difference", f"{gap:.3e}" + (f" (relative: {gap / largest:.3e})" if largest else ""))
         )
     names = ["t", *(name.format(j + 1) for name, block in columns.items() for j in range(block.shape[1]))]
     values = np.column_stack([run.times, *columns.values()])
     job.write(arguments.output, write_table, names, values)
-    job.write(
-        arguments.plot,
-        plots.plot_simulations,
-        run.times,
-        outputs,
-        f"Response to {arguments.input or 'a step'}",
-    )
+    title = f"Response to {arguments.input or 'a step'}"
+    job.write(arguments.plot, plots.plot_simulations, run.times, outputs, title)
     text = "" if arguments.output else table(names, ([f"{x:.6g}" for x in row] for row in _thinned(values)))
     job.finish(report_of(job.model, job.started, **figures), rows, text)
     return 0
 
 
 def response(job: Job) -> int:
-    from ltp_hpc.analysis.response import default_frequencies, response
-
     arguments, system = job.arguments, job.system
     other = job.other and api.require_system(job.other, "`response`")
     if other:
         Difference(system, other)  # refuses models that do not match, before the work
     period = system.period or (other.period if other else None)
     harmonics = (2 if period else 0) if arguments.harmonics is None else arguments.harmonics
-    frequencies = arguments.frequencies or default_frequencies(system, arguments.solver)
-    found = response(system, frequencies, harmonics, period=period, solver=arguments.solver)
+    frequencies = arguments.frequencies or frequency_domain.default_frequencies(system, arguments.solver)
+    options = {"harmonics": harmonics, "solver": arguments.solver}
+    both = other and compare_responses(system, other, frequencies, **options)
+    found = both.first if both else frequency_domain.response(system, frequencies, **options)
     responses = {job.name: found}
     names = ["frequency", "harmonic", "output", "input", "real", "imaginary", "magnitude"]
     figures: dict[str, Any] = {"harmonics": harmonics, "largest_gain": float(np.abs(found.values).max())}
@@ -229,14 +180,12 @@ def response(job: Job) -> int:
         ("largest gain", f"{figures['largest_gain']:.6g}" + " (below the noise)" * found.lost.all().item())
     ]
     blocks = [found.values.real, found.values.imag, np.abs(found.values)]
-    if other:
-        responses[Path(arguments.compare).name + " "] = second = response(
-            other, frequencies, harmonics, period=period
-        )
-        blocks += [second.values.real, second.values.imag, np.abs(found.values - second.values)]
+    if both:
+        responses[Path(arguments.compare).name + " "] = both.second
+        blocks += [both.second.values.real, both.second.values.imag, np.abs(both.difference)]
         names += ["real_compared", "imaginary_compared", "difference"]
-        figures["largest_difference"] = float(blocks[-1].max())
-        rows.append(("largest difference", f"{blocks[-1].max():.3e}"))
+        figures["largest_difference"] = both.largest_difference
+        rows.append(("largest difference", f"{both.largest_difference:.3e}"))
     figures.update(noise=float(found.noise.max()), below_noise=bool(found.lost.any()))
     if figures["below_noise"]:
         blocks.append(found.below_noise.astype(int))
@@ -265,21 +214,15 @@ def response(job: Job) -> int:
 def sweep(job: Job) -> int:
     arguments = job.arguments
     methods = [name.strip() for name in arguments.methods.split(",")]
-    reports = [
-        result.report
-        for result in api.sweep(job.system, arguments.orders, methods, **_reduction_options(job))
-    ]
+    results = api.sweep(job.system, arguments.orders, methods, **_reduction_options(job))
+    reports = [result.report for result in results]
     lines = [[report[name] for name in _SWEEP_COLUMNS] for report in reports]
     job.write(arguments.output, write_table, _SWEEP_COLUMNS, lines)
     job.write(arguments.plot, plots.plot_sweep, reports, job.name)
     last = reports[-1]
-    report = report_of(
-        job.system, job.started, **{name: last[name] for name in ("h2_norm", "solver", "resumed")}
-    )
-    texts = (
-        [line[0], str(line[1]), str(line[2]), "yes" if line[3] else "no", *map(number, line[4:])]
-        for line in lines
-    )
+    shared = {name: last[name] for name in ("h2_norm", "route", "guarantee", "solver", "resumed")}
+    report = report_of(job.system, job.started, **shared)
+    texts = ([*map(str, line[:3]), "yes" if line[3] else "no", *map(number, line[4:])] for line in lines)
     job.finish(
         {**report, "results": reports}, [("H2 norm", f"{last.h2_norm:.7g}")], table(_SWEEP_COLUMNS, texts)
     )
@@ -292,11 +235,9 @@ def export(job: Job) -> int:
     return 0
 
 
-_COMMANDS = {
-    command.__name__: command
-    for command in (reduce, norm, spectrum, floquet, simulate, response, sweep, export)
-}
+_COMMANDS = reduce, norm, spectrum, floquet, simulate, response, sweep, export
 
 
 def run(arguments: Namespace, comm: Comm, started: float) -> int:
-    return _COMMANDS[arguments.command](Job(arguments, comm, started))
+    command = next(each for each in _COMMANDS if each.__name__ == arguments.command)
+    return command(Job(arguments, comm, started))

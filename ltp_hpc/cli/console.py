@@ -38,10 +38,8 @@ class _Console(logging.Handler):
             self._shown, line = now, f"[{now - self._started:5.0f} s] {message}"
             if self._terminal:
                 bar = ("#" * round(_BAR_WIDTH * getattr(record, "fraction", 0.0))).ljust(_BAR_WIDTH, ".")
-                line, self._drawn = (
-                    "\r\x1b[K" + f"{bar} {line}"[: shutil.get_terminal_size().columns - 1],
-                    True,
-                )
+                line = "\r\x1b[K" + f"{bar} {line}"[: shutil.get_terminal_size().columns - 1]
+                self._drawn = True
             print(line, end="" if self._terminal else "\n", file=sys.stderr, flush=True)
 
 

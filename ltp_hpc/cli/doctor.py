@@ -106,10 +106,8 @@ def doctor(arguments: Namespace, comm: Any) -> int:
         dict.fromkeys(text for each in comm.allgather(problems) for text in each)
     )
     if comm.rank == 0:
-        print(
-            labelled(rows + ([("BROKEN", text) for text in problems] or [("result", "everything works")])),
-            flush=True,
-        )
+        verdict = [("BROKEN", text) for text in problems] or [("result", "everything works")]
+        print(labelled(rows + verdict), flush=True)
     if arguments.report and "numpy" in versions:
         from ltp_hpc.io.reports import write_report
         from ltp_hpc.linalg.parallel import on_root

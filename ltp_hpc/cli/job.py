@@ -16,12 +16,12 @@ from ltp_hpc.cli.console import clear_progress
 from ltp_hpc.cli.summary import Rows, cost_rows, labelled, model_row
 from ltp_hpc.errors import InputError
 from ltp_hpc.io.atomic import check_writable, writing
-from ltp_hpc.io.plots import check_plot_path, plot_geometry
+from ltp_hpc.io.csv_tables import read_table
+from ltp_hpc.io.models.save import check_model_path
 from ltp_hpc.io.reports import write_report
-from ltp_hpc.io.save import check_model_path
-from ltp_hpc.io.tables import read_table
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.models import BUILTIN_NAMES
+from ltp_hpc.plots.figures import check_plot_path, plot_geometry
 from ltp_hpc.systems.system import LTPSystem
 
 _WRITES_A_MODEL = ("reduce", "floquet", "export")
@@ -35,9 +35,7 @@ class Job:
         self.arguments, self.comm, self.started = arguments, comm, started
         self.name = Path(arguments.model).name or arguments.model
         self._written: list[str] = []
-        outputs = [
-            path for path in (arguments.output, arguments.report, arguments.plot, arguments.field) if path
-        ]
+        outputs = list(filter(None, (arguments.output, arguments.report, arguments.plot, arguments.field)))
         on_root(comm, self._check_names, outputs)
         for path in outputs + ([Path(arguments.bases, "V.npy")] if arguments.bases else []):
             check_writable(path, comm)
@@ -97,12 +95,7 @@ class Job:
         signal = arguments.input
         if signal and signal.partition(":")[0].lower() not in ("step", "pulse", "sine") and "." in signal:
             signal = on_root(self.comm, _input_table, signal, self.model.inputs)
-        options = {
-            "input": signal,
-            "until": arguments.until,
-            "step": arguments.step,
-            "scheme": arguments.scheme,
-        }
+        options = {"input": signal} | {name: getattr(arguments, name) for name in ("until", "step", "scheme")}
         return {name: value for name, value in options.items() if value is not None}
 
     def write(self, path: str | None, writer: Callable[..., None], *contents: Any) -> None:

@@ -20,10 +20,8 @@ _PATIENCE = 3.0  # seconds to wait for the other ranks to meet the same error
 
 def _describe(error: BaseException) -> tuple[str, int]:
     if isinstance(error, Interrupted):
-        return (
-            f"{error}; the checkpoint holds the work so far, and the same command resumes it",
-            error.exit_status,
-        )
+        advice = "the checkpoint holds the work so far, and the same command resumes it"
+        return f"{error}; {advice}", error.exit_status
     if isinstance(error, LTPError):
         return f"error: {error}", error.exit_status
     if isinstance(error, KeyboardInterrupt):
@@ -80,10 +78,8 @@ def main(argv: list[str] | None = None) -> int:
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
-        print(
-            f"ltp-hpc: mpi4py does not load ({error}): run scripts/setup.sh, or load your MPI module",
-            file=sys.stderr,
-        )
+        cure = "run scripts/setup.sh, or load your MPI module"
+        print(f"ltp-hpc: mpi4py does not load ({error}): {cure}", file=sys.stderr)
         return 1
     errors = MPI.COMM_WORLD.Dup()  # of its own, so that waiting there cannot match a collective of the work
     try:

@@ -51,17 +51,12 @@ def cost_rows(report: Mapping[str, Any]) -> Rows:
 
 
 def reduction_rows(report: Mapping[str, Any]) -> Rows:
-    if report["method"] == "ltv-bt":
-        orders = f"orders {min(report['orders'][1:])} to {report['order']}"
-        return [
-            (
-                "reduced",
-                f"{orders} over {counted(report['iterations'], 'step')}, by ltv-bt: for simulation only",
-            )
-        ]
+    if "orders" in report:
+        span = f"orders {min(report['orders'][1:])} to {report['order']} over {counted(report['iterations'], 'step')}"
+        return [("reduced", f"{span}, by {report['method']}: for simulation only")]
     state = "stable" if report["stable"] else "UNSTABLE"
     method = report["method"]
-    if method in ("optimal", "irka"):
+    if report["iterations"] or not report["converged"]:
         method += f": {counted(report['iterations'], 'iteration')}, {'' if report['converged'] else 'not '}converged"
         method += f", gradient {report['gradient_norm']:.1e}" if report.get("gradient_norm") else ""
     rows = [
@@ -79,7 +74,9 @@ def reduction_rows(report: Mapping[str, Any]) -> Rows:
             error, report["error_uncertainty"], guarantee, 4, f"relative: {relative:.3e}; "
         )
     rows.append(("H2 error", text))
-    if report["error_bound"] is not None and report["method"] != "optimal":  # there they say little
+    if (
+        report["error_bound"] is not None and "error_history" not in report
+    ):  # on the true optimum they say little
         bounds = f"{report['sharp_error_bound']:.3e} sharp, {report['error_bound']:.3e} the paper's"
         rows.append(("bounds", f"{bounds}; truncation error {report['truncation_error']:.3g}"))
     return rows

@@ -1,1 +1,1 @@
-"""Model files, cases, reports, checkpoints and plots."""
+"""Files: formats, models, tables, fields, checkpoints and reports."""

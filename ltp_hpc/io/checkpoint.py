@@ -18,30 +18,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ltp_hpc.analysis.full_order import Snapshot
+from ltp_hpc.analysis.surrogate.full_order import Snapshot
 from ltp_hpc.errors import InputError
 from ltp_hpc.interrupts import pending_signal, stop_if_signalled
 from ltp_hpc.io.atomic import writing
 from ltp_hpc.io.fingerprint import fingerprint, same_fingerprint
+from ltp_hpc.linalg.adi.shifts import State
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import collectively, on_root
-from ltp_hpc.linalg.shifts import State
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.system import LTPSystem, as_sparse
 
 FORMAT_VERSION = 2
 _KEPT = 2
 _WORK_PER_SAVE = 10.0  # so that saving takes at most about a tenth of the time
-_DAMAGE = (
-    OSError,
-    ValueError,
-    KeyError,
-    EOFError,
-    NotImplementedError,
-    RuntimeError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+_DAMAGE = OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error
 
 
 def _write(path: Path, arrays: State) -> None:
@@ -91,10 +82,8 @@ class Checkpoint:
             except InputError:
                 raise
             except _DAMAGE as error:
-                warn(
-                    f"the checkpoint {save} is damaged ({error}), so an earlier one is used if there is one",
-                    self.comm,
-                )
+                cure = "an earlier one is used if there is one"
+                warn(f"the checkpoint {save} is damaged ({error}), so {cure}", self.comm)
             else:
                 return small, tall
         return None

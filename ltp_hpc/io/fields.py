@@ -14,8 +14,8 @@ from ltp_hpc.io.atomic import atomic_path
 from ltp_hpc.io.vtk import escaped, legacy_stream, xml_stream
 from ltp_hpc.linalg.layout import Array, Layout
 from ltp_hpc.linalg.parallel import collectively, on_root
-from ltp_hpc.models.finite_differences import GridGeometry
-from ltp_hpc.models.finite_elements import MeshGeometry
+from ltp_hpc.models.grids.finite_differences import GridGeometry
+from ltp_hpc.models.meshes.finite_elements import MeshGeometry
 from ltp_hpc.systems.system import LTPSystem, as_sparse
 
 _SLAB = 1 << 20  # values that rank 0 holds at a time, or one plane of the grid if that is more

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ltp_hpc.linalg.parallel import Comm
+from ltp_hpc.linalg.parallel import Comm, on_root
 
 Array: TypeAlias = Any  # a NumPy array, of a shape and type that the docstring gives
 Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse matrix
@@ -97,10 +97,7 @@ class Layout:
 
     def singular(self, block: Array) -> tuple[Array, Array]:
         """The singular values of a block, and its right singular vectors as columns."""
-        triangle = self.triangle(block)
-        _, values, right = self.comm.bcast(
-            np.linalg.svd(triangle, full_matrices=False) if self.comm.rank == 0 else None
-        )
+        _, values, right = on_root(self.comm, np.linalg.svd, self.triangle(block), full_matrices=False)
         return values, right.conj().T
 
     def orthonormal(self, block: Array, cutoff: float = 1e-13) -> Array:

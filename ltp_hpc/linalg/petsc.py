@@ -80,9 +80,7 @@ def diagonal_of(rows: Matrix, layout: Layout) -> Array:
 
 def row_sizes(rows: Matrix) -> Array:
     """Σ_j |a_ij|, without a copy of the index arrays."""
-    sums = (
-        np.add.reduceat(np.append(np.abs(rows.data), 0.0), rows.indptr[:-1]) if rows.shape[0] else np.zeros(0)
-    )
+    sums = np.add.reduceat(np.append(np.abs(rows.data), 0.0), rows.indptr[:-1])
     return sums * (np.diff(rows.indptr) > 0)
 
 

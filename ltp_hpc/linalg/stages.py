@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
 from ltp_hpc.startup import THREAD_VARIABLES
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 class Stages:
@@ -33,6 +37,12 @@ class Stages:
             self.seconds[name], self._counted = self.seconds.get(name, 0.0) + own, self._counted + own
 
 
-def one_blas_thread() -> Any:
-    """A context with one BLAS thread a rank, unless the environment asks for a number."""
-    return nullcontext() if any(map(os.environ.get, THREAD_VARIABLES)) else threadpool_limits(1)
+def one_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """Run a function with one BLAS thread a rank, unless the environment asks for a number."""
+
+    @wraps(function)
+    def limited(*args: P.args, **kwargs: P.kwargs) -> T:
+        with nullcontext() if any(map(os.environ.get, THREAD_VARIABLES)) else threadpool_limits(1):
+            return function(*args, **kwargs)
+
+    return limited

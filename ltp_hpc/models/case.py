@@ -12,7 +12,7 @@ import numpy as np
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.models.probes import Probe, read_probes
-from ltp_hpc.models.table import Table
+from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.basis import TermBasis
 

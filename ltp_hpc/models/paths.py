@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.models.table import Table
+from ltp_hpc.models.toml_keys import Table
 
 PATH_KEYS = ("at", "line", "circle", "waypoints")
 

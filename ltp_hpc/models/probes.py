@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.models.paths import PATH_KEYS, Path, read_path
-from ltp_hpc.models.table import Table
+from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.systems.basis import SampleBasis, TermBasis
 from ltp_hpc.systems.sparse import Port
 

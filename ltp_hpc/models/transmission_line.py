@@ -16,9 +16,9 @@ import numpy as np
 from ltp_hpc.errors import InputError, NumericalError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import Comm, communicator, on_root
-from ltp_hpc.systems.assembly import DENSE_LIMIT
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.route import DENSE_LIMIT
 from ltp_hpc.systems.system import LTPSystem, wrap
 
 PERIOD = 1 / 60

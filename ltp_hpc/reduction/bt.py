@@ -1,57 +1,19 @@
-"""Balanced truncation of the lift, by the square-root method."""
+"""Balanced truncation of the lift."""
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from ltp_hpc.analysis.reference import Reference
-from ltp_hpc.linalg.cascade import rows_needed
-from ltp_hpc.linalg.layout import Array
-from ltp_hpc.linalg.schur import AXIS_MARGIN, narrowed, svd
-from ltp_hpc.systems.dense import DenseSystem
-
-_RANK_TOLERANCE = 1e-14
+from ltp_hpc.reduction.method import Method, Outcome
 
 
-def is_stable(Q: Array) -> bool:
-    if not np.isfinite(Q).all():
-        return False
-    poles = np.linalg.eigvals(Q)
-    return bool(poles.real.max() < -2 * AXIS_MARGIN * np.abs(poles).max())
+class BalancedTruncation(Method):
+    name = "bt"
 
+    def build(self, order: int, goal: float = 0.0) -> Outcome:
+        return Outcome(self.problem.on_root(lambda: self.problem.balancing().truncation(order)))
 
-class Balancing:
-    """The balanced coordinates of a small system. States that add under `noise` to its norm do not count."""
-
-    def __init__(self, reference: Reference) -> None:
-        self.reference, self.noise = reference, 0.0
-        system, schur = reference.system, reference.schur
-        B, Ct = narrowed(system.B.lift()), narrowed(system.C.T.lift())
-        reachable, observable = schur.factor(B), schur.transposed.factor(Ct)
-        left, self.hankel_singular_values, right = svd(observable.T @ reachable)
-        values = self.hankel_singular_values
-        count = int(np.count_nonzero(values > _RANK_TOLERANCE * values[0]))
-        self._V = reachable @ right[:count].T / np.sqrt(values[:count])
-        self._W = observable @ left[:, :count] / np.sqrt(values[:count])
-        # The squared norm is the sum of these squared rows, so their tail estimates a truncation's error.
-        self._shares = np.sqrt(values[:count, None]) * (self._W.T @ B)
-        self.norm = float(np.linalg.norm(self._shares))
-
-    @property
-    def rank(self) -> int:
-        return len(self._shares) and self.order_for(max(self.noise, 1e-13 * self.norm))
-
-    def order_for(self, error: float) -> int:
-        """About the order at which the lifted error falls to `error`."""
-        return rows_needed(self._shares, error)
-
-    def truncation(self, order: int) -> DenseSystem:
-        """The model of this order, or of the numerical rank if that is lower."""
-        system = self.reference.system
-        # In exact arithmetic every truncation is stable, unless it splits equal singular values.
-        for r in range(min(order, self.rank), 0, -1):
-            V, W = self._V[:, :r], self._W[:, :r]
-            model = system.projected(V, np.linalg.solve(W.T @ V, W.T).T)
-            if is_stable(model.Q):
-                return model
-        return DenseSystem.zero(system.inputs, system.outputs, system.period)
+    def reported(self, order: int, outcome: Outcome) -> dict[str, Any]:
+        balancing = self.problem.balancing
+        values = self.problem.on_root(lambda: balancing().hankel_singular_values[: max(balancing().rank, 1)])
+        return {"hankel_singular_values": values.tolist()}

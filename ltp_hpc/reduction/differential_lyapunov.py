@@ -12,12 +12,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ltp_hpc.analysis.flows import Flow
+from ltp_hpc.analysis.simulation.dynamics import Dynamics
 from ltp_hpc.errors import NumericalError
-from ltp_hpc.linalg.adi import ADI
+from ltp_hpc.linalg.adi.iteration import ADI
+from ltp_hpc.linalg.adi.shifts import ProjectionShifts
 from ltp_hpc.linalg.layout import Array, Layout
-from ltp_hpc.linalg.pencil import RTOL, Pencil
-from ltp_hpc.linalg.shifts import ProjectionShifts
+from ltp_hpc.linalg.solvers.pencil import RTOL, Pencil
 from ltp_hpc.reduction.low_rank import LowRankFactor
 
 _MOST_ADI_STEPS = 2000
@@ -51,22 +51,24 @@ def _same_gramian(layout: Layout, first: Array, second: Array, accuracy: float) 
     return not layout.any(np.linalg.norm(roots[0] - roots[1]) > accuracy * np.linalg.norm(X))
 
 
-def cycle_length(flow: Flow, step: float, dual: bool) -> int | None:
+def cycle_length(dynamics: Dynamics, step: float, dual: bool) -> int | None:
     """After how many steps the equation repeats, if it does."""
-    system = flow.system
-    if not (system.period and (system.A.harmonics or flow.port_harmonics[dual])):
+    system = dynamics.system
+    if not (system.period and (system.A.harmonics or dynamics.port_harmonics[dual])):
         return 1
     count = round(system.period / step)
     return count if math.isclose(count * step, system.period, rel_tol=1e-12) else None
 
 
-def gramian_factors(flow: Flow, times: Array, step: float, dual: bool, accuracy: float) -> Iterator[Array]:
+def gramian_factors(
+    dynamics: Dynamics, times: Array, step: float, dual: bool, accuracy: float
+) -> Iterator[Array]:
     """A factor of the reachability Gramian at each time in turn; if `dual`, of the observability Gramian.
 
     Each equation starts warm: from the last factor, and with the shifts, and so the factorisations, that
     served it. Once a factor repeats that of a period before, no more equations are solved.
     """
-    layout, cycle = flow.layout, cycle_length(flow, step, dual)
+    layout, cycle = dynamics.layout, cycle_length(dynamics, step, dual)
     factor, repeating = np.zeros((layout.local, 0)), False
     used: list[complex] = []
     last_cycle: deque[Array] = deque(maxlen=cycle if cycle and cycle < len(times) else 0)
@@ -74,8 +76,8 @@ def gramian_factors(flow: Flow, times: Array, step: float, dual: bool, accuracy:
         if repeating:
             factor = last_cycle[0]
         else:
-            pencil = _Damped(flow.frozen(t), 0.5 / step)
-            start = np.hstack([flow.ports(t)[dual], pencil.apply_E(factor, dual) / math.sqrt(step)])
+            pencil = _Damped(dynamics.frozen(t), 0.5 / step)
+            start = np.hstack([dynamics.ports(t)[dual], pencil.apply_E(factor, dual) / math.sqrt(step)])
             shifts = ProjectionShifts(pencil, dual, _REUSE_GAIN)
             shifts.used = used
             factor, used = _solve(ADI(pencil, start, shifts, dual, accuracy), t), shifts.used

@@ -10,19 +10,22 @@ so the bases may jump, and change their size, with no derivative of them needed.
 
 from __future__ import annotations
 
-import numbers
+import time
+from dataclasses import replace
 
 import numpy as np
 
-from ltp_hpc.analysis.flows import Flow, with_flow
-from ltp_hpc.analysis.time_grid import TimeGrid, default_grid
-from ltp_hpc.errors import InputError, NumericalError
+from ltp_hpc.analysis.simulation.dynamics import Dynamics, with_dynamics
+from ltp_hpc.analysis.simulation.time_grid import TimeGrid, default_grid
+from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.memory import require_memory
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.progress import advance
 from ltp_hpc.reduction.differential_lyapunov import cycle_length, gramian_factors
-from ltp_hpc.reduction.pod import check_order
+from ltp_hpc.reduction.method import Method
+from ltp_hpc.reduction.problem import Request
+from ltp_hpc.reduction.report import Result, report_of
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.stepped import SteppedModel
 from ltp_hpc.systems.system import LTPSystem, wrap
@@ -33,6 +36,27 @@ _TIGHTEST_ACCURACY = 1e-12
 _COARSENING = 4  # each step costs two Lyapunov equations, so take fewer than a simulation would
 _TYPICAL_RANK = 16
 _TASK = "time-varying Gramians"
+
+
+class TimeVaryingTruncation(Method):
+    name, projects = "ltv-bt", False
+
+    @classmethod
+    def check(cls, system: LTPSystem, request: Request) -> None:
+        super().check(system, replace(request, order=None))  # it takes an order and a tolerance together
+
+    @staticmethod
+    def on_its_own(system: LTPSystem, request: Request) -> Result:
+        started, grid = time.perf_counter(), {name: request.timing.get(name) for name in ("until", "step")}
+        model = ltv_balanced_truncation(
+            system, order=request.order, tolerance=request.tolerance, solver=request.solver, **grid
+        )
+        absent = "h2_norm harmonics stable h2_error relative_error truncation_error error_bound guarantee"
+        figures, orders = dict.fromkeys([*absent.split(), "sharp_error_bound"]), model.orders.tolist()
+        figures.update(
+            order=max(orders), orders=orders, method="ltv-bt", iterations=len(orders) - 1, converged=True
+        )
+        return Result(model, report_of(system, started, resumed=False, **figures))
 
 
 def ltv_balanced_truncation(
@@ -48,50 +72,45 @@ def ltv_balanced_truncation(
 
     Each time keeps the Hankel singular values above `tolerance` times its largest, but at most `order`.
     """
-    if order is not None:
-        check_order(order)
-    if tolerance is None:
-        tolerance = _TOLERANCE_WITH_ORDER if order else DEFAULT_TOLERANCE
-    if isinstance(tolerance, bool) or not isinstance(tolerance, numbers.Real) or not 0 < float(tolerance) < 1:
-        raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance!r}")
+    tolerance = Request(order, tolerance).tolerance or (_TOLERANCE_WITH_ORDER if order else DEFAULT_TOLERANCE)
     grid = default_grid(system, "step", until, step)
     if step is None:
         grid = default_grid(system, "step", grid.until, grid.until / -(-grid.steps // _COARSENING))
     if isinstance(system.data, DenseSystem):  # or compressing a factor would drop the states of small scale
         system = wrap(on_root(system.comm, system.data.scaled), system.comm, system.D)
-    F, G, C, values = with_flow(system, solver, _balance, grid, order, tolerance, width=_TYPICAL_RANK)
+    F, G, C, values = with_dynamics(system, solver, _balance, grid, order, tolerance, width=_TYPICAL_RANK)
     D = None if system.D is None else system.D(grid.times)
     return SteppedModel(grid.step, F, G, C, D, values, system.comm)
 
 
-def _observability_factors(flow: Flow, grid: TimeGrid, accuracy: float) -> list[Array]:
+def _observability_factors(dynamics: Dynamics, grid: TimeGrid, accuracy: float) -> list[Array]:
     """The factors from the last time back to the first step. Those that repeat share their memory."""
     factors: list[Array] = []
-    cycles = [cycle_length(flow, grid.step, dual) for dual in (True, False)]
+    cycles = [cycle_length(dynamics, grid.step, dual) for dual in (True, False)]
     # The least that will be held: every factor of a cycle here, and one cycle of the other Gramian.
     held = min(cycles[0] or grid.steps, grid.steps) + min(cycles[1] or 1, grid.steps)
-    for factor in gramian_factors(flow, grid.times[:0:-1], grid.step, True, accuracy):
+    for factor in gramian_factors(dynamics, grid.times[:0:-1], grid.step, True, accuracy):
         factors.append(factor)
         if len(factors) == 2:
-            require_memory(held * factor.nbytes, f"the Gramians of {grid.steps} steps", flow.layout.comm)
-        advance(_TASK, len(factors) / grid.steps / 2, f"rank {factor.shape[1]}", flow.layout.comm)
+            require_memory(held * factor.nbytes, f"the Gramians of {grid.steps} steps", dynamics.layout.comm)
+        advance(_TASK, len(factors) / grid.steps / 2, f"rank {factor.shape[1]}", dynamics.layout.comm)
     return factors
 
 
-def _balance(flow: Flow, grid: TimeGrid, order: int | None, tolerance: float) -> list[list[Array]]:
-    layout, h, accuracy = flow.layout, grid.step, max(tolerance / 30, _TIGHTEST_ACCURACY)
-    observable = _observability_factors(flow, grid, accuracy)
-    F, G, C, hankel_values = [], [], [np.zeros((flow.system.outputs, 0))], [np.zeros(0)]
+def _balance(dynamics: Dynamics, grid: TimeGrid, order: int | None, tolerance: float) -> list[list[Array]]:
+    layout, h, accuracy = dynamics.layout, grid.step, max(tolerance / 30, _TIGHTEST_ACCURACY)
+    observable = _observability_factors(dynamics, grid, accuracy)
+    F, G, C, hankel_values = [], [], [np.zeros((dynamics.system.outputs, 0))], [np.zeros(0)]
     EV = np.zeros((layout.local, 0))
     times = grid.times[1:]
-    for t, Z in zip(times, gramian_factors(flow, times, h, False, accuracy), strict=True):
-        L, (B, Ct) = observable.pop(), flow.ports(t)
+    for t, Z in zip(times, gramian_factors(dynamics, times, h, False, accuracy), strict=True):
+        L, (B, Ct) = observable.pop(), dynamics.ports(t)
         left, values, right = on_root(
-            layout.comm, _truncate, layout.inner(L, flow.apply_E(Z)), order, tolerance
+            layout.comm, _truncate, layout.inner(L, dynamics.apply_E(Z)), order, tolerance
         )
         W, V = L @ left, Z @ right
-        before, EV = layout.inner(W, EV), flow.apply_E(V)
-        implicit = layout.inner(W, EV - h * flow.apply_A(t, V))
+        before, EV = layout.inner(W, EV), dynamics.apply_E(V)
+        implicit = layout.inner(W, EV - h * dynamics.apply_A(t, V))
         F.append(on_root(layout.comm, _divide, implicit, before, t))
         G.append(on_root(layout.comm, _divide, implicit, h * layout.inner(W, B), t))
         C.append(layout.inner(Ct, V))

@@ -1,246 +1,168 @@
-"""From a system to reduced models and their reports, with the full-order work done once."""
+"""Build a model, measure it, and refine the surrogate until its distance is a small share of that error."""
 
 from __future__ import annotations
 
 import math
-import numbers
 import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from dataclasses import replace
 
-from ltp_hpc.analysis import budget
-from ltp_hpc.analysis.full_order import Store
+from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.analysis.norms import is_noise, note_feedthrough
-from ltp_hpc.analysis.surrogate import Surrogate
-from ltp_hpc.errors import InputError, NumericalError, UnstableError, suggestion
-from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.analysis.surrogate import budget
+from ltp_hpc.analysis.surrogate.full_order import Store
+from ltp_hpc.analysis.surrogate.surrogate import Surrogate
+from ltp_hpc.errors import NumericalError, UnstableError
 from ltp_hpc.linalg.petsc import Resource
 from ltp_hpc.progress import warn
-from ltp_hpc.reduction.full_irka import full_order_irka, projection_bases
-from ltp_hpc.reduction.outcome import Outcome
+from ltp_hpc.reduction.method import Method, Outcome
+from ltp_hpc.reduction.problem import Figures, Problem, Request
 from ltp_hpc.reduction.report import Result, report_of
-from ltp_hpc.reduction.search import least_passing_near
-from ltp_hpc.reduction.workbench import Figures, Workbench
+from ltp_hpc.reduction.search import least_passing, least_passing_near
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.system import LTPSystem, wrap
 
-if TYPE_CHECKING:
-    from ltp_hpc.reduction.pod import Pod
-
-T = TypeVar("T")
-METHODS = ("optimal", "irka", "bt", "pod", "ltv-bt")
 DEFAULT_TOLERANCE = 1e-3
-_NEAR_MISS = 1.5
-
-
-def check_whole(value: Any, name: str, least: int) -> None:
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least
-    ):
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
-
-
-def check_request(method: str, order: int | None, tolerance: float | None = None) -> None:
-    if method not in METHODS:
-        raise InputError(f"there is no method {method!r}: {suggestion(str(method), METHODS)}")
-    check_whole(order, "the order", 1)
-    if tolerance is not None and not (isinstance(tolerance, numbers.Real) and 0 < tolerance < 1):
-        raise InputError(f"the tolerance is a relative error between 0 and 1, not {tolerance!r}")
-    if order is not None and tolerance is not None and method != "ltv-bt":
-        raise InputError("give an order or a tolerance, not both")
-    if method == "pod" and order is None:
-        raise InputError("pod needs an order: a tolerance serves optimal, irka and bt")
+_NEAR_MISS = 1.5  # times the tolerance
+_MUCH_LEANER = 0.7  # of the harmonics, to be worth a larger error
 
 
 class Reducer(Resource):
-    """`training` holds the arguments of the simulation that POD learns from. `tolerance` is the one to come."""
+    """Reduced models of one system and their reports, with the full-order work done once."""
 
-    def __init__(
-        self,
-        system: LTPSystem,
-        *,
-        solver: str = "auto",
-        harmonics: int | None = None,
-        accuracy: float | None = None,
-        store: Store | None = None,
-        full_order: bool = False,
-        training: dict[str, Any] | None = None,
-        tolerance: float | None = None,
-    ) -> None:
+    def __init__(self, system: LTPSystem, request: Request, store: Store | None = None) -> None:
         super().__init__()
-        check_whole(harmonics, "the number of harmonics", 0)
-        self._started = time.perf_counter()
-        self.system, self.comm, self._solver, self._harmonics = system, system.comm, solver, harmonics
-        self._full_order, self._training = full_order, training or {}
-        self._pod: Pod | None = None
+        self._started, self.comm = time.perf_counter(), system.comm
         note_feedthrough(system)
-        likely = accuracy or (budget.accuracy_for(tolerance / 2) if tolerance else budget.USUAL)
-        self.surrogate = self.own(
-            Surrogate(system, solver, budget.finest_for(system, accuracy), likely, store=store)
-        )
-        self._stages, self._bench = self.surrogate.stages, Workbench(self.surrogate, harmonics)
+        finest, tolerance = budget.finest_for(system, request.accuracy), request.tolerance
+        likely = request.accuracy or (budget.accuracy_for(tolerance / 2) if tolerance else budget.USUAL)
+        self.surrogate = self.own(Surrogate(system, request.solver, finest, likely, store=store))
+        self.problem = Problem(self.surrogate, request)
 
-    def _on_root(self, stage: str, function: Callable[..., T], *args: Any) -> T:
-        self.surrogate.condense()
-        with self._stages(stage):
-            return on_root(self.comm, function, *args)
-
-    def _build(self, method: str, order: int, goal: float = 0.0) -> Outcome:
-        if method == "pod":
-            return Outcome(self._pod_model(order))
-        if not (self._full_order and method == "irka"):
-            return self._on_root("reduction", self._bench.build, method, order, goal)
-        start = self._on_root("reduction", self._bench.build, "bt", order).model
-        with self._stages("reduction"):
-            return full_order_irka(
-                self.system, start, self._harmonics, self._solver, self.surrogate.statistics
-            )
-
-    def _pod_model(self, order: int) -> DenseSystem:
-        from ltp_hpc.reduction.pod import Pod
-
-        system = self.system
-        if self._pod is None:
-            if system.A.harmonics and not self.surrogate.run:  # as in the paper, POD sees the Floquet form
-                system = wrap(self.surrogate.apply(lambda kernel: kernel.system), self.comm)
-            with self._stages("snapshots"):
-                self._pod = Pod(system, solver=self._solver, **self._training)
-        model = self._pod.model(min(order, self._pod.rank))
-        return model if self._harmonics is None else model.truncated(self._harmonics)
-
-    def _measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
-        return self._on_root("error", self._bench.measure, model, with_bounds)
-
-    def _measure_finely(self, model: DenseSystem, figures: Figures) -> Figures:
-        """Refine the surrogate until its distance is a small share of the model's error."""
-        surrogate, bench = self.surrogate, self._bench
-        while figures.error is not None and surrogate.norm.value:
-            changed, bounds = False, figures.bounds
-            if surrogate.distance > budget.ERROR_ACCURACY * figures.error:
-                wanted = budget.accuracy_for(figures.error / surrogate.norm.value)
-                changed = surrogate.refine(max(wanted, budget.LEVEL * surrogate.accuracy))
-            if bounds and surrogate.has_separate_lift:
-                wanted = budget.accuracy_for(
-                    min(bounds.lifted, bounds.truncation or math.inf) / bounds.lifted_norm
-                )
-                if budget.AIM * bench.lift_accuracy > max(wanted, surrogate.finest_lift):
-                    bench.lift_accuracy, changed = max(wanted, budget.LEVEL * bench.lift_accuracy), True
-            if not changed:
-                break
-            figures = self._measure(model)
-        return figures
-
-    def to_order(self, method: str, order: int, bases: bool = False) -> Result:
-        # The error of `optimal` can be far below that of IRKA, and its descents are too dear to repeat.
-        self.surrogate.refine(budget.NORM_ACCURACY if method == "optimal" else budget.COARSEST)
-        if method == "optimal" or self._full_order:  # a cheap method shows how fine the surrogate must be
-            self._steered("bt" if self._full_order else "irka", order)
-        outcome, figures = self._steered(method, order)
-        figures = self._measure_finely(outcome.model, figures)
-        if method == "optimal":
-            self._bench.settled[order] = outcome.model
+    def to_order(self, kind: type[Method], order: int) -> Result:
+        self.surrogate.refine(kind.first_accuracy)
+        if kind.pilot:
+            self._steered(self.problem.method(kind.pilot), order)
+        outcome, figures = self._steered(method := self.problem.method(kind), order)
         if outcome.model.n < order and figures.error is not None:
             warn(
                 f"the model needs only {outcome.model.n} of the {order} states asked for: "
                 "further ones would add nothing that can be measured",
                 self.comm,
             )
-        return self._result(method, outcome, figures, bases)
+        return self._result(method, order, outcome, self._finely(outcome.model, figures))
 
-    def _steered(self, method: str, order: int) -> tuple[Outcome, Figures]:
+    def _steered(self, method: Method, order: int) -> tuple[Outcome, Figures]:
         """A model from a surrogate that was fine enough to steer the method, and had enough states."""
-        surrogate, bench = self.surrogate, self._bench
+        surrogate, on_lift = self.surrogate, method.steered_by == "lift"
         while True:
-            outcome = self._build(method, order)
-            figures = self._measure(outcome.model)
-            if method == "pod" or figures.error is None:
+            outcome = method.build(order)
+            figures = self.problem.measure(outcome.model)
+            if not method.steered_by or figures.error is None:
                 return outcome, figures
-            short, bounds = outcome.model.n < order, figures.bounds
-            coarse = short or surrogate.distance > budget.STEERING * figures.error
-            changed = coarse and surrogate.refine(budget.LEVEL * surrogate.accuracy)
-            if method != "optimal" and bounds and surrogate.has_separate_lift:
-                coarse = short or bench.lift_accuracy * bounds.lifted_norm > budget.STEERING * bounds.lifted
-                if coarse and bench.lift_accuracy > surrogate.finest_lift:
-                    bench.lift_accuracy, changed = budget.LEVEL * bench.lift_accuracy, True
-            if not changed:
+            share, bounds = 0.0 if outcome.model.n < order else budget.STEERING, figures.bounds
+            coarse = surrogate.distance > share * figures.error
+            kernel = coarse and surrogate.refine(budget.LEVEL * surrogate.accuracy)
+            lift = on_lift and bounds and surrogate.refine_lift(share * bounds.relative)
+            if not (kernel or lift):
                 return outcome, figures
 
-    def to_tolerance(self, method: str, tolerance: float, bases: bool = False) -> Result:
+    def _finely(self, model: DenseSystem, figures: Figures) -> Figures:
+        """Figures that a finer surrogate would not change."""
         surrogate = self.surrogate
+        while figures.error is not None and (norm := surrogate.norm.value):
+            wanted, bounds = budget.accuracy_for(figures.error / norm), figures.bounds
+            coarse = surrogate.distance > budget.ERROR_ACCURACY * figures.error
+            kernel = coarse and surrogate.refine(max(wanted, budget.LEVEL * surrogate.accuracy))
+            lift = bounds and surrogate.refine_lift(budget.ERROR_ACCURACY * bounds.least_part)
+            if not (kernel or lift):
+                break
+            figures = self.problem.measure(model)
+        return figures
+
+    def to_tolerance(self, kind: type[Method], tolerance: float) -> Result:
+        surrogate, method = self.surrogate, self.problem.method(kind)
         surrogate.refine(budget.accuracy_for(tolerance))
         if not (norm := surrogate.norm.value):
-            return self.to_order(method, 1, bases)
-        if method != "optimal":
-            self._bench.lift_accuracy = min(self._bench.lift_accuracy, 0.02 * tolerance * surrogate.share)
-        # The margin is for the uncertainty, so that the true error too is within the tolerance.
-        allowed = tolerance * norm * (1 - 1e-3) - surrogate.distance
+            return self.to_order(kind, 1)
+        while method.steered_by == "lift" and surrogate.refine_lift(
+            budget.STEERING * tolerance * surrogate.share
+        ):
+            pass
+        allowed = tolerance * norm * (1 - budget.MEASURING) - surrogate.distance
         tried: dict[int, tuple[float, Outcome]] = {}
 
-        def passes(order: int) -> bool:
-            outcome = self._build(method, order, max(allowed, 0.0))
-            error = self._measure(outcome.model, with_bounds=False).error
-            tried[order] = math.inf if error is None else error, outcome
-            return tried[order][0] <= allowed
+        def error_at(order: int) -> float:
+            if order not in tried:
+                outcome = method.build(order, max(allowed, 0.0))
+                error = self.problem.measure(outcome.model, with_bounds=False).error
+                tried[order] = math.inf if error is None else error, outcome
+            return tried[order][0]
 
-        order = least_passing_near(
-            passes, *self._on_root("reduction", self._bench.orders_for, method, allowed)
-        )
+        order = least_passing_near(lambda order: error_at(order) <= allowed, *method.orders_for(allowed))
         if order is None:
             error, best = min(tried.values(), key=lambda pair: (float(f"{pair[0]:.2e}"), pair[1].model.n))
-            limit = "" if self._harmonics is None else f" with {self._harmonics} harmonics"
+            harmonics = self.problem.request.harmonics
+            limit = "" if harmonics is None else f" with {harmonics} harmonics"
             raise NumericalError(
                 f"a tolerance of {tolerance:g} cannot be reached{limit}: the best relative error that can be "
                 f"shown is {1.01 * (error + surrogate.distance) / norm:.3g}, at order {best.model.n}"
             )
-        # Only the error of `optimal` falls with every state. The others may pass again below a near miss.
-        lower, misses = order, 0
-        while method != "optimal" and lower > 1 and misses < 2:
-            lower -= 1
-            if tried[lower][0] <= allowed if lower in tried else passes(lower):
-                order = lower
-            misses = misses + 1 if tried[lower][0] > _NEAR_MISS * allowed else 0
-        outcome = self._on_root("reduction", self._bench.leanest, method, tried[order][1], allowed)
-        figures = self._measure_finely(outcome.model, self._measure(outcome.model))
-        return self._result(method, outcome, figures, bases)
+        lower, misses = order - 1, 0
+        while not method.falls_with_order and lower and misses < 2:  # it may pass again below a near miss
+            order = lower if error_at(lower) <= allowed else order
+            lower, misses = lower - 1, misses + 1 if error_at(lower) > _NEAR_MISS * allowed else 0
+        passing = tried[order][1]
+        outcome = self.problem.on_root(self._leanest, [*method.polished(passing, allowed), passing], allowed)
+        return self._result(
+            method, order, outcome, self._finely(outcome.model, self.problem.measure(outcome.model))
+        )
 
-    def _result(self, method: str, outcome: Outcome, figures: Figures, with_bases: bool) -> Result:
-        surrogate, model, error = self.surrogate, outcome.model, figures.error
+    def _leanest(self, outcomes: list[Outcome], allowed: float) -> Outcome:
+        """The first model that is within `allowed`, with as few harmonics as keep it so; or a much leaner one."""
+        kernel, cuts = self.surrogate.kernel(), []
+        for outcome in outcomes:
+            whole = SchurSystem.scaled(outcome.model)
+
+            def passes(harmonics: int, whole: SchurSystem = whole) -> bool:
+                return kernel.distance(whole.truncated(harmonics)) <= allowed
+
+            if outcome is outcomes[-1] or passes(outcome.model.harmonics):
+                fewest = least_passing(passes, -1, outcome.model.harmonics)
+                cuts.append(replace(outcome, model=outcome.model.truncated(fewest)))
+        return next(
+            (cut for cut in cuts if cut.model.harmonics < _MUCH_LEANER * cuts[0].model.harmonics), cuts[0]
+        )
+
+    def _result(self, method: Method, order: int, outcome: Outcome, figures: Figures) -> Result:
+        surrogate, model, error, comm = self.surrogate, outcome.model, figures.error, self.comm
         norm, uncertainty = surrogate.norm.value, surrogate.distance + figures.doubt
+        subject = f"the {method.name} model of order {model.n}"
         if figures.exponent is not None:
             kind = "Floquet exponent" if model.A.harmonics else "eigenvalue"
-            warn(
-                str(UnstableError(figures.exponent, kind, f"the {method} model of order {model.n}")),
-                self.comm,
-            )
+            warn(str(UnstableError(figures.exponent, kind, subject)), comm)
         elif not outcome.converged:
-            warn(
-                f"{method} stopped short of convergence at order {model.n}; the error reported is true",
-                self.comm,
-            )
-        below_noise = error is not None and is_noise(error, uncertainty)
+            warn(f"{subject} stopped short of convergence; the error reported is true", comm)
+        below_noise = error is not None and bool(is_noise(error, uncertainty))
         if error is not None and below_noise:
             error, uncertainty = error + uncertainty, min(error, uncertainty) + uncertainty
             if error > 10 * budget.FINEST * norm:
-                warn(
-                    f"the error is below the noise of the full-order work, so {error:.1e} is an upper bound",
-                    self.comm,
-                )
+                warn(f"the error is below the noise of the work, so {error:.1e} is an upper bound", comm)
         elif error is not None and uncertainty > 2 * budget.ERROR_ACCURACY * error:
-            warn(f"the error is known only to within {uncertainty:.1e}", self.comm)
+            warn(f"the error is known only to within {uncertainty:.1e}", comm)
         bounds = figures.bounds if surrogate.keeps_lift else None
-        margin = (error or 0.0) - (figures.error or 0.0)
-        bases = None
-        if with_bases:
-            with self._stages("bases"):
-                bases = self._bases(method, model)
+        margin, bases = (error or 0.0) - (figures.error or 0.0), None
+        if self.problem.request.bases:
+            with surrogate.stages("bases"):
+                bases = method.bases(model)
         report = report_of(
-            self.system,
+            surrogate.system,
             self._started,
             surrogate.statistics,
-            self._stages,
+            surrogate.stages,
+            route=surrogate.route_taken,
             h2_norm=norm,
             order=model.n,
-            method=method,
+            method=method.name,
             harmonics=model.harmonics,
             period=model.period,
             iterations=outcome.iterations,
@@ -257,17 +179,6 @@ class Reducer(Resource):
             lifted_norm=bounds and bounds.lifted_norm,
             lifted_error=bounds and bounds.lifted,
             resumed=surrogate.resumed,
+            **method.reported(order, outcome),
         )
-        if method == "optimal":
-            report.update(gradient_norm=outcome.gradient, error_history=list(outcome.history))
-        if method == "bt":
-            report["hankel_singular_values"] = on_root(self.comm, self._bench.hankel_singular_values).tolist()
-        return Result(wrap(model, self.comm, self.system.D), report, bases)
-
-    def _bases(self, method: str, model: DenseSystem) -> tuple[Any, Any]:
-        if method != "pod":
-            return projection_bases(self.system, model, self._solver, self.surrogate.statistics)
-        assert self._pod is not None
-        return projection_bases(
-            self.system, model, self._solver, self.surrogate.statistics, self._pod.basis(model.n)
-        )
+        return Result(wrap(model, comm, surrogate.system.D), report, bases)

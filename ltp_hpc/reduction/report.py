@@ -6,9 +6,9 @@ import time
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ltp_hpc.linalg.ksp import SolverStatistics
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.memory import peak_memory_mb
+from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.stages import Stages
 from ltp_hpc.systems.stepped import SteppedModel
 from ltp_hpc.systems.system import LTPSystem

@@ -14,9 +14,9 @@ from ltp_hpc.systems.basis import SampleBasis, TermBasis
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.forms import LocalRows, Parts
 from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.route import DENSE_LIMIT
 from ltp_hpc.systems.sparse import Port, SparseSystem, StateMatrix, singular_mass_error
 
-DENSE_LIMIT = 600  # up to this many states, n³ work costs less than setting up sparse solvers
 _NEGLIGIBLE_TERM = 1e-14
 
 

@@ -10,13 +10,13 @@ import scipy.linalg as la
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.systems.periodic import PeriodicMatrix, frequency, stack
+from ltp_hpc.systems.periodic import PeriodicMatrix, Timed, stack
 
 _LARGEST_PERIOD_RATIO = 16
 
 
 @dataclass(frozen=True, eq=False)
-class DenseSystem:
+class DenseSystem(Timed):
     """x' = A(t) x + B(t) u, y = C(t) x. The three matrices carry the same period."""
 
     A: PeriodicMatrix
@@ -44,14 +44,6 @@ class DenseSystem:
     @property
     def outputs(self) -> int:
         return self.C.shape[0]
-
-    @property
-    def period(self) -> float | None:
-        return self.B.period
-
-    @property
-    def omega(self) -> float:
-        return frequency(self.period)
 
     @property
     def harmonics(self) -> int:
@@ -90,21 +82,16 @@ class DenseSystem:
 
     def with_scales(self, scales: Array) -> DenseSystem:
         """The same system in the states x / scales."""
-        factors = scales / scales[:, None], 1 / scales[:, None], scales
-        return DenseSystem(
-            *(
-                PeriodicMatrix(X.coefficients * f, X.period)
-                for X, f in zip((self.A, self.B, self.C), factors, strict=True)
-            )
-        )
+        A, B, C = (X.coefficients for X in (self.A, self.B, self.C))
+        parts = A * (scales / scales[:, None]), B / scales[:, None], C * scales
+        return DenseSystem(*(PeriodicMatrix(X, self.period) for X in parts))
 
     def state_scales(self) -> Array:
         """Scales that balance the rows and columns of A, at little cost to the sizes of B and C."""
         entries, first = np.abs(self.A.coefficients).sum(axis=0), self.scales_for_A()
         size = la.norm(entries * first / first[:, None])
-        if (
-            size > la.norm(entries) / 2
-        ):  # as for a flow: it gains little, and makes the ports exponentially large
+        # As for a flow: it gains little, and makes the ports exponentially large.
+        if size > la.norm(entries) / 2:
             first = np.ones(self.n)
         ports = [np.linalg.norm(X.lift(), axis=1) * d for X, d in ((self.B, 1 / first), (self.C.T, first))]
         if not all(X.any() for X in ports):

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from ltp_hpc.linalg.harmonic import HarmonicPencil
-from ltp_hpc.linalg.ksp import SolverStatistics
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.linalg.pencil import SparsePencil
+from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
+from ltp_hpc.linalg.solvers.ksp import SolverStatistics
+from ltp_hpc.linalg.solvers.pencil import SparsePencil
 from ltp_hpc.systems.sparse import Port, SparseSystem
 
 

@@ -16,6 +16,20 @@ def frequency(period: float | None) -> float:
     return 2 * np.pi / period if period else 0.0
 
 
+class Timed:
+    """A system, whose period is that of its B."""
+
+    B: Any
+
+    @property
+    def period(self) -> float | None:
+        return self.B.period
+
+    @property
+    def omega(self) -> float:
+        return frequency(self.period)
+
+
 def centred(array: Array, harmonics: int, axis: int = 0) -> Array:
     """Two-sided coefficients cut, or padded with zeros, to run from -harmonics to harmonics."""
     extra = harmonics - array.shape[axis] // 2

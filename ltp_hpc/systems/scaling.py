@@ -11,8 +11,8 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
-from ltp_hpc.linalg.pencil import SparsePencil
 from ltp_hpc.linalg.petsc import Operator, diagonal_of, identity_rows, local_rows, off_diagonal
+from ltp_hpc.linalg.solvers.pencil import SparsePencil
 from ltp_hpc.systems.sparse import Port, SparseSystem
 
 _HARMLESS_RANGE = 1e3  # milder scales are left alone, as multigrid likes a matrix as it was assembled
@@ -34,12 +34,8 @@ def scaled_rows(rows: Matrix, layout: Layout, left: Array, right: Array) -> Matr
 
 
 def _scaled_port(port: Port, scales: Array) -> Port:
-    parts = (
-        port.parts.multiply(scales[:, None]).tocsc()
-        if sp.issparse(port.parts)
-        else scales[:, None] * port.parts
-    )
-    return replace(port, parts=parts)
+    parts = sp.diags(scales) @ port.parts if len(scales) else port.parts
+    return replace(port, parts=parts.tocsc() if sp.issparse(parts) else parts)
 
 
 class Scales(NamedTuple):
@@ -159,11 +155,8 @@ def symmetrised(system: SparseSystem) -> SparseSystem | None:
     # The similarity d has log d_i - log d_j = log(a_ij / s_ij) on every edge: fit it, and see if it fits.
     edges = sp.coo_matrix(abs(A - A.multiply(identity)))
     edges.eliminate_zeros()
-    gaps = (
-        np.log(edges.data / np.abs(np.asarray(symmetric[edges.row, edges.col]).ravel()))
-        if edges.nnz
-        else edges.data
-    )
+    means = np.ravel(symmetric[edges.row, edges.col]) if edges.nnz else edges.data
+    gaps = np.log(edges.data / np.abs(means))
     degrees, sums = (np.bincount(edges.row, weights, layout.local) for weights in (np.ones(edges.nnz), gaps))
     laplacian = (edges.sign() - identity.multiply(degrees[:, None])).tocsr()
     with SparsePencil(layout, laplacian, grid=system.grid) as graph:

@@ -15,7 +15,7 @@ from ltp_hpc.linalg.layout import Array, Layout, Matrix, to_dense
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.systems.basis import Basis, TermBasis
 from ltp_hpc.systems.dense import DenseSystem
-from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
+from ltp_hpc.systems.periodic import PeriodicMatrix, Timed, frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ class Minorants:
 
 
 @dataclass(frozen=True, eq=False)
-class SparseSystem:
+class SparseSystem(Timed):
     """E x' = A(t) x + B(t) u, y = C(t) x, with C held transposed. `grid` allows geometric multigrid."""
 
     layout: Layout
@@ -136,14 +136,6 @@ class SparseSystem:
     @property
     def outputs(self) -> int:
         return self.Ct.width
-
-    @property
-    def period(self) -> float | None:
-        return self.B.period
-
-    @property
-    def omega(self) -> float:
-        return frequency(self.period)
 
     @property
     def harmonics(self) -> int:

@@ -84,7 +84,7 @@ def test_penzls_example():
 def test_many_lightly_damped_modes_fall_back_to_dense_matrices(data, caplog):
     system = ltp.load(data / "slicot/CDplayer.mat")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ltp_hpc.linalg.probe.step_limit", lambda n: 10)
+        patch.setattr("ltp_hpc.systems.route._FEWEST_STEPS", 10)
         assert ltp.h2_norm(system, solver="direct") == pytest.approx(1102128.906953, rel=1e-9)
     assert "going on with dense matrices" in caplog.text
 

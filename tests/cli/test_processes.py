@@ -39,7 +39,7 @@ def test_an_error_on_one_rank_ends_all_with_one_message(launch):
 import sys
 from mpi4py import MPI
 from ltp_hpc.cli.main import main
-from ltp_hpc.linalg.adi import ADI
+from ltp_hpc.linalg.adi.iteration import ADI
 def fail(*arguments):
     raise MemoryError("rank 1 alone")
 if MPI.COMM_WORLD.rank == 1:
@@ -57,7 +57,7 @@ def test_a_signalled_or_killed_job_resumes(launch, launch_environment, folder, n
 import os, pathlib, sys, time
 from ltp_hpc.cli.main import main
 from ltp_hpc.interrupts import pending_signal
-from ltp_hpc.linalg.adi import ADI
+from ltp_hpc.linalg.adi.iteration import ADI
 step = ADI.step
 def waiting(adi, *arguments):
     if adi.steps == 5:
@@ -126,7 +126,7 @@ def test_an_error_kept_from_inside_a_petsc_callback_does_not_crash_the_exit(laun
     program = """
 from mpi4py import MPI
 import ltp_hpc as ltp
-from ltp_hpc.linalg.eps import dominant_subspace
+from ltp_hpc.linalg.eigen.eps import dominant_subspace
 from ltp_hpc.linalg.layout import Layout
 def refuse(block):
     raise ltp.NumericalError("refused")

@@ -9,7 +9,7 @@ from model_files import PLAIN, written
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.io.atomic import atomic_path, check_writable
-from ltp_hpc.io.save import save
+from ltp_hpc.io.models.save import save
 from ltp_hpc.systems.system import LTPSystem
 
 

@@ -10,7 +10,7 @@ import pytest
 from mpi4py import MPI
 
 import ltp_hpc as ltp
-from ltp_hpc.linalg.adi import ADI
+from ltp_hpc.linalg.adi.iteration import ADI
 
 STORED = Path(__file__).parents[1] / "formats"
 

@@ -9,9 +9,9 @@ import pytest
 from ltp_hpc import models
 from ltp_hpc.errors import InputError
 from ltp_hpc.io import fields
-from ltp_hpc.io.cases import load_case
 from ltp_hpc.io.fields import write_fields
-from ltp_hpc.io.geometry_plot import draw_geometry
+from ltp_hpc.io.models.cases import load_case
+from ltp_hpc.plots.geometry import draw_geometry
 from ltp_hpc.systems.system import LTPSystem
 
 MESHES = Path(__file__).resolve().parents[2] / "meshes"

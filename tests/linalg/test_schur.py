@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 
-from ltp_hpc.linalg.adi import section
-from ltp_hpc.linalg.cascade import Cascade, chain
+from ltp_hpc.linalg.adi.cascade import Cascade, chain
+from ltp_hpc.linalg.adi.iteration import section
 from ltp_hpc.linalg.schur import Schur, triangular_sylvester
 
 pytestmark = pytest.mark.serial

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ltp_hpc.models.paths import read_path
-from ltp_hpc.models.table import Table
+from ltp_hpc.models.toml_keys import Table
 
 pytestmark = pytest.mark.serial
 QUARTERS = np.arange(4) / 4

@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg as la
 from scipy.integrate import solve_ivp
 
-from ltp_hpc.analysis.floquet import floquet_transform
+from ltp_hpc.analysis.floquet.transform import floquet_transform
 from ltp_hpc.errors import InputError, NumericalError
 from ltp_hpc.models.transmission_line import PERIOD, circuit, source_voltage, steady_state, transmission_line
 

@@ -4,7 +4,7 @@ import scipy.linalg as la
 from stepping_systems import random_system
 
 from ltp_hpc import models
-from ltp_hpc.analysis.simulation import simulate
+from ltp_hpc.analysis.simulation.time_response import simulate
 from ltp_hpc.errors import InputError, NumericalError
 from ltp_hpc.reduction.ltv_bt import ltv_balanced_truncation
 from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse, wrap

@@ -3,7 +3,7 @@ import pytest
 from stepping_systems import random_system
 
 from ltp_hpc import models
-from ltp_hpc.analysis.simulation import simulate
+from ltp_hpc.analysis.simulation.time_response import simulate
 from ltp_hpc.errors import InputError
 from ltp_hpc.reduction.pod import Pod
 from ltp_hpc.systems.system import as_dense, as_sparse, wrap

@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ltp_hpc.errors import InputError, LTPError
-from ltp_hpc.io.text import unreadable
 from ltp_hpc.linalg.layout import Array, Matrix
 from ltp_hpc.linalg.memory import LIMIT_VARIABLE, available_memory
 from ltp_hpc.linalg.parallel import Comm, on_root
+from ltp_hpc.text import unreadable
 
 FORMAT_VERSION = 1
 _COPIES = 4  # reading, checking and sharing out a matrix hold about this many at once

@@ -5,9 +5,9 @@ from __future__ import annotations
 from functools import partial
 from pathlib import Path
 
+from ltp_hpc.io.csv_tables import read_table
 from ltp_hpc.io.formats import mat, mat73, matrix_market, npz, petsc
 from ltp_hpc.io.formats.common import ContentError, Variable, Variables, damaged, reading
-from ltp_hpc.io.tables import read_table
 from ltp_hpc.linalg.layout import Array
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")

@@ -17,8 +17,8 @@ from ltp_hpc.io.atomic import atomic_folder, atomic_path
 from ltp_hpc.io.formats import petsc
 from ltp_hpc.io.formats.common import Variable, Variables, reading
 from ltp_hpc.io.formats.detect import file_variables
-from ltp_hpc.io.text import read_text
 from ltp_hpc.linalg.parallel import Comm, on_root
+from ltp_hpc.text import read_text
 
 MANIFEST = "manifest.json"
 _NAME = r"(?P<name>[ABCDEQMK](?:_?t|_?(?:cos|sin)_?\d+)?|period)"

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from ltp_hpc.io.formats.common import ContentError, check_size, damaged, from_triplets
-from ltp_hpc.io.text import encoding_of
 from ltp_hpc.linalg.layout import Array, Matrix
+from ltp_hpc.text import encoding_of
 
 BANNER = "%%matrixmarket"
 _NUMBERS_PER_ENTRY = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}

@@ -1,0 +1,259 @@
+"""The full-order work: show a distributed system stable, then run ADI on it from its narrower side."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from ltp_hpc.analysis.floquet.period_map import check_periodic_stability
+from ltp_hpc.analysis.h2.expansion import Expansion, Lack, harmonic_outputs
+from ltp_hpc.analysis.h2.gramians import amplification
+from ltp_hpc.analysis.surrogate.energy import find_dissipation
+from ltp_hpc.linalg.adi.iteration import CheckedADI
+from ltp_hpc.linalg.adi.shifts import ProjectionShifts, ShiftStrategy, SpectrumShifts, State
+from ltp_hpc.linalg.eigen.probe import Probe, adaptive_shifts, check_steps, examine, gaussian, probe_stability
+from ltp_hpc.linalg.eigen.rightmost import slowest_rate
+from ltp_hpc.linalg.layout import Array, to_dense
+from ltp_hpc.linalg.petsc import Resource
+from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
+from ltp_hpc.linalg.solvers.ksp import SolverStatistics
+from ltp_hpc.linalg.solvers.rates import Rates
+from ltp_hpc.progress import advance
+from ltp_hpc.systems.operators import harmonic_pencil, harmonic_start, mean_pencil
+from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.route import Route
+from ltp_hpc.systems.scaling import (
+    Scales,
+    balancing_scales,
+    mass_scales,
+    scaled,
+    version_1_scales,
+    weighting_scales,
+)
+from ltp_hpc.systems.sparse import SparseSystem
+
+Snapshot = tuple[State, State]
+_MOST_BLOCKS = 2 * 2048 + 1  # of a harmonic pencil
+
+
+class Store(Protocol):
+    """Where the work is kept between runs: small arrays, and tall ones split like the system's rows."""
+
+    def load(self) -> Snapshot | None: ...
+
+    def offer(self, snapshot: Callable[[], Snapshot], force: bool = False) -> None:
+        """Save if it is time to, or if a signal has come; then raise `Interrupted` for the signal."""
+
+
+class FullOrderRun(Resource):
+    """For a constant A, ADI runs on the lift. For a periodic one it runs on the harmonic pencil.
+
+    `prove_decay`, or else `probe`, must come before `start`. They set the `guarantee` of the expansion's bounds.
+    """
+
+    def __init__(self, system: SparseSystem, route: Route, statistics: SolverStatistics) -> None:
+        super().__init__()
+        self._given, self._solver, self._statistics = system, route.solver, statistics
+        self.periodic, self.guarantee = bool(system.A.harmonics), "probable"
+        into, out_of = system.B, system.Ct
+        if self.periodic:
+            self.transposed = (out_of.width, out_of.harmonics) < (into.width, into.harmonics)
+        else:
+            self.transposed = out_of.parts.shape[1] <= into.parts.shape[1]
+        driving = out_of if self.transposed else into
+        self.width = driving.width if self.periodic else driving.parts.shape[1]
+        self._mean, self._hill = self.own(Resource()), self.own(Resource())
+        self._harmonic: HarmonicPencil | None = None
+        self._weights: Array = None  # ‖weights ∘ W‖ bounds the response to W
+        self._slowest: complex = 0.0  # a shift that cancels the slowest mode seen
+        self._interval: SpectrumShifts | None = None
+        self._steps, self._last_steps = route.steps, route.last_steps
+        self._rescale(mass_scales(system))
+
+    def _rescale(self, scales: Scales | None) -> None:
+        self._scales, self.system = scales, scaled(self._given, scales)
+        ports = self.system.B, self.system.Ct
+        self.driving, self.observing = ports[::-1] if self.transposed else ports
+        self._mean.destroy()
+        self.pencil = self._mean.own(mean_pencil(self.system, self._solver, self.width, self._statistics))
+        self.rates = Rates.of(self.pencil)
+
+    @property
+    def amplification(self) -> float:
+        """The most by which the periodic norm can exceed the norm that the expansion measures."""
+        return 1.0 if self.periodic else amplification(self.driving, self.observing)
+
+    @property
+    def measures_norm(self) -> bool:
+        """Whether the expansion's own norm is the periodic norm."""
+        return self.periodic or not self.driving.harmonics
+
+    def prove_decay(self) -> bool:
+        """Whether the model's energy falls, which proves it stable and bounds its responses."""
+        observing = self._given.B if self.transposed else self._given.Ct
+        found = find_dissipation(self._given, self._solver, observing, None if self._scales else self.pencil)
+        if found is None:
+            if balancing := balancing_scales(self.system, self._scales):
+                self._rescale(balancing)
+            return False
+        if self._given.grid is None and (evening := weighting_scales(found.left, self.system.layout)):
+            self._rescale(evening)  # in these states the energy is plain, so that Ritz values are stable too
+        # At any one time, a function of N harmonics has at most 2N + 1 times its mean square.
+        peak, spread = (2 * observing.harmonics + 1, _MOST_BLOCKS) if self.periodic else (1, 1)
+        self._weights = np.sqrt(peak) * found.weights(observing, self.transposed, np.sqrt(spread / peak))
+        if self._scales:
+            self._weights /= self._scales[self.transposed]
+        self.guarantee = "proved"
+        return True
+
+    def insist(self) -> bool:
+        """Allow more steps, as dense matrices cannot take over. Returns whether that is news."""
+        before, self._steps = self._steps, self._last_steps
+        return before < self._steps
+
+    def examine(self, suspect: complex) -> None:
+        examine(self.pencil, self.rates, suspect)
+
+    def probe(self) -> None:
+        """Show that the model is all but surely stable, or raise. For a constant A, that bounds its responses too."""
+        if self.periodic:
+            return check_periodic_stability(self.system, solver=self._solver)
+        if self.pencil.symmetric:
+            slowest = slowest_rate(self.pencil, self.rates)
+            if slowest <= 10 * self.rates.origin:
+                slowest = -(examine(self.pencil, self.rates, complex(-slowest)) or -self.rates.origin).real
+            self._slowest = slowest
+        probe = probe_stability(
+            self.pencil, self.rates, self._steps, self._new_interval(), self.transposed, self._observe
+        )
+        self._slowest = self._slowest or probe.slowest
+        self._weights = np.full(self.system.layout.local, probe.gain)
+
+    def _probe_harmonics(self) -> None:
+        """A start that is constant in time bounds the mean of the observability Gramian."""
+        self._weights = np.ones(self.system.layout.local)
+        pencil, start = self._new_harmonic(0), gaussian(self.system.layout)
+        probe = Probe(pencil, start, self._shifts(), self.transposed, self._gain, self._observe)
+        probe.adi.residual = pencil.stack(pencil.unstack(start), start.shape[1])
+        while not probe.finished:
+            probe.step(self._steps)
+        self._weights *= probe.gain
+
+    def _gain(self, block: Array) -> float:
+        layout, weights = self.system.layout, self._weights
+        parts = block.reshape(layout.local, -1, order="F") if layout.local else np.zeros((0, 0))
+        squares = np.einsum("ij,ij->i", parts, parts.conj() if np.iscomplexobj(parts) else parts).real
+        square = layout.sum(squares @ weights**2)
+        if self._harmonic and self.guarantee != "proved":  # the weights hold only for the mean over a period
+            square *= self._harmonic.blocks + 2 * self.system.A.harmonics
+        return float(np.sqrt(square))
+
+    def _new_harmonic(self, harmonics: int) -> HarmonicPencil:
+        self._hill.destroy()
+        self._harmonic = self._hill.own(harmonic_pencil(self.system, self.pencil, harmonics, self._solver))
+        return self._harmonic
+
+    def _new_interval(self, start: Array | None = None) -> SpectrumShifts | None:
+        if self.periodic or not self.pencil.symmetric:
+            return None
+        self._slowest = self._slowest or max(slowest_rate(self.pencil, self.rates), 1e-5 * self.rates.origin)
+        centre = 0.0 if start is None else self.rates.quotient(self.pencil, start)
+        interval = SpectrumShifts.on_interval(
+            self._slowest.real, self.rates.radius, self.pencil.reuse_gain, centre
+        )
+        self.pencil.expect(interval.poles)
+        return interval
+
+    def _shifts(self) -> ShiftStrategy:
+        pencil: Any = self._harmonic or self.pencil
+        bulk = self._interval or ProjectionShifts(
+            pencil, self.transposed, pencil.reuse_gain, not self.periodic
+        )
+        return adaptive_shifts(pencil, self.rates, self.transposed, self._gain, bulk)
+
+    def start(self, slack: float, expected: float = 0.0, interval: bool = True) -> None:
+        """Begin an expansion whose steps may slip by `slack` times its norm, which may be `expected`."""
+        if self._weights is None:
+            self._probe_harmonics()
+        port = self.driving
+        if self.periodic:
+            start = harmonic_start(port, self._new_harmonic(port.harmonics))
+        else:
+            start = to_dense(port.parts) * port.scales()
+        self._interval = self._new_interval(start) if interval else None
+        adi = CheckedADI(self._harmonic or self.pencil, start, self._shifts(), self.transposed, self._gain)
+        self.expansion = Expansion(adi, self._observe, self._gain, slack, expected)
+
+    def _observe(self, factor: Array) -> Array:
+        if harmonic := self._harmonic:
+            return harmonic_outputs(self.observing.project(harmonic.unstack(factor)), harmonic.blocks)
+        return self.observing.project(factor).lift()
+
+    def extend(self, accuracy: float, after_step: Callable[[], None]) -> None:
+        """Step until the tail is at most `accuracy` times the norm."""
+        expansion = self.expansion
+        while not expansion.has_reached(accuracy):
+            tail, first = expansion.lack.tail, expansion.lacks[0].tail
+            if expansion.steps == expansion.adi.steps:
+                check_steps(expansion.adi, f"reach an accuracy of {accuracy:.1e}", self._steps)
+                # It was not the spectrum.
+                if self._interval and tail > 1e4 * first * self._interval.weights.max():
+                    self._interval = None
+                    expansion.adi.shifts = self._shifts()
+            # The slowest mode is likely to hold much of the norm, which sets the accuracy of the solves.
+            slowest = self._interval.poles[0] if self._interval else self._slowest
+            if expansion.advance(None if expansion.steps else slowest):
+                after_step()
+            norm = expansion.norm or first
+            done = np.log(first / (expansion.lack.tail + 1e-300)) / np.log(2 + first / (accuracy * norm))
+            detail = f"step {expansion.steps}, accuracy {expansion.lack.tail / norm:.1e}"
+            advance("surrogate", done, detail, self.system.layout.comm)
+
+    def channels(self) -> PeriodicMatrix:
+        """What multiplies each start column to make up the driving port."""
+        if self.periodic:
+            return PeriodicMatrix.constant(np.eye(self.width), self.system.period)
+        return self.driving.expand(np.diag(1 / self.driving.scales()))
+
+    def snapshot(self) -> Snapshot:
+        small, tall = self.expansion.state()
+        small |= {"slowest": np.array(self._slowest), "guarantee": np.array(self.guarantee)}
+        if harmonic := self._harmonic:
+            small["harmonics"] = np.array(harmonic.harmonics)
+            tall = {name: harmonic.unstack(block) for name, block in tall.items()}
+        return small, tall | {"vectors": np.column_stack([self._weights, *(self._scales or ())])}
+
+    def resume(self, small: State, tall: State, slack: float) -> None:
+        """In place of the proof of stability and `start`."""
+        if migrating := "vectors" not in tall:
+            self._prove_for_version_1()
+        else:
+            self._weights, *scales = tall["vectors"].T
+            if scales:
+                self._rescale(Scales(*scales))
+            self.guarantee, slowest = str(small["guarantee"]), small["slowest"].item()
+            self._slowest = slowest if slowest.imag else slowest.real
+        self.start(slack, interval="poles" in small)
+        tall = {name: block for name, block in tall.items() if name != "vectors"}
+        if harmonic := self._harmonic:
+            harmonic.resize(int(small["harmonics"]))
+            tall = {name: harmonic.stack(X, X.shape[1] // harmonic.blocks) for name, X in tall.items()}
+        if migrating:
+            first = self.expansion.lacks[0]
+            last = Lack(self._gain(tall["residual"]), first.tail * float(small["floor"]))
+            lacks = [first] * len(small["shifts"]) + [last]
+            small = small | {"lacks": np.array(lacks), "slip": np.array(last.slip)}
+        self.expansion.restore(small, tall)
+
+    def _prove_for_version_1(self) -> None:
+        """Such a checkpoint has no bounds, and its states are scaled by the rule of its release."""
+        proved, scales = self.prove_decay(), version_1_scales(self._given)
+        if proved:
+            own, old = (1.0 if each is None else each[self.transposed] for each in (self._scales, scales))
+            self._weights *= own / old
+        self._rescale(scales)
+        if not proved:
+            self.probe()
+        self.guarantee = "estimated"  # its solves were not checked

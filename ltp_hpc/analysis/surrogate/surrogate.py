@@ -1,0 +1,313 @@
+"""Any stable system as a small one with a constant Q and a known distance from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ltp_hpc.analysis.h2.schur_system import SchurSystem
+from ltp_hpc.analysis.surrogate import budget
+from ltp_hpc.analysis.surrogate.condensing import lifted_form, one_sided_form, rough_lift
+from ltp_hpc.analysis.surrogate.full_order import FullOrderRun, Snapshot, Store
+from ltp_hpc.analysis.surrogate.small_form import Measured, SmallForm, dense_form
+from ltp_hpc.analysis.surrogate.stability import require_stable
+from ltp_hpc.errors import NumericalError
+from ltp_hpc.interrupts import stop_if_signalled
+from ltp_hpc.linalg.adi.iteration import SlowConvergence
+from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.petsc import Resource
+from ltp_hpc.linalg.solvers.ksp import SolverStatistics
+from ltp_hpc.linalg.stages import Stages
+from ltp_hpc.progress import warn
+from ltp_hpc.systems.dense import DenseSystem
+from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.route import choose_route
+from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
+
+T = TypeVar("T")
+_NARROW = 8  # columns; with more, exact solves are dear because they shed none
+_RESTART_MARGIN, _MOST_RESTARTS = 1e-2, 2
+_USELESS = 0.1  # the relative uncertainty of a norm that is refused
+
+
+class Surrogate(Resource):
+    """A small system stands for itself. A large one is expanded by ADI, as far as `refine` asks.
+
+    `finest` is the best accuracy that may be asked for, and `likely` the best that is expected to be.
+    Raises unless the model is stable. The small system lives on rank 0.
+    """
+
+    def __init__(
+        self,
+        system: LTPSystem,
+        solver: str = "auto",
+        finest: float = budget.FINEST,
+        likely: float = budget.USUAL,
+        stages: Stages | None = None,
+        store: Store | None = None,
+    ) -> None:
+        super().__init__()
+        self.system, self.comm, self.finest, self._store = system, system.comm, finest, store
+        self.route, self._lift_accuracy = choose_route(system.data, solver), budget.FIRST_LIFT
+        self.stages, self.statistics = stages or Stages(), SolverStatistics("none", "dense")
+        self.run: FullOrderRun | None = None
+        self.accuracy, self._likely = np.inf, max(likely, finest)
+        self.share = 1.0  # the norm over the lifted norm, where it is far smaller
+        self._form: SmallForm | None = None
+        self._lift: tuple[float, SchurSystem] | None = None
+        self._figures: tuple[Measured, float] | None = None
+        self._dense: tuple[SmallForm | None, tuple[Measured, float] | None] | None = None
+        snapshot = store.load() if store else None
+        self.resumed = snapshot is not None
+        try:
+            self._resume(snapshot) if snapshot else self._open()
+        except BaseException as error:
+            self.__exit__(None, error, None)
+            raise
+
+    def _open_run(self) -> FullOrderRun:
+        if self.run is None:
+            with self.stages("setup"):
+                self.run = self.own(FullOrderRun(as_sparse(self.system), self.route, self.statistics))
+        return self.run
+
+    def _open(self) -> None:
+        with self.stages("stability"):
+            dense = require_stable(self.system, self.route, self._open_run)
+        if dense and self._try_dense():
+            return
+        run = self._open_run()
+
+        def start() -> None:
+            if dense:
+                with self.stages("stability"):
+                    if not run.prove_decay():
+                        run.probe()
+            with self.stages("solves"):
+                run.start(self._slack)
+
+        if dense:  # sparse factors keep the digits that a Schur form has lost
+            run.insist()
+        self._persevere(start)
+
+    def _try_dense(self, at_any_accuracy: bool = False) -> bool:
+        """Whether the dense form is accurate, and has now taken over."""
+        if self._dense is None:
+            dense = as_dense(self.system)
+            try:
+                self._use(lambda: dense_form(dense))
+                self._dense = self._form, self._figures
+            except NumericalError as error:
+                self._dense = None, None
+                if self.system.A.harmonics:
+                    warn(f"{error}: going on by harmonic balance", self.comm)
+        norm = self._dense[1] and self._dense[1][0]
+        if (
+            not norm
+            or norm.uncertainty > (_USELESS if at_any_accuracy else budget.NORM_ACCURACY) * norm.value
+        ):
+            self._form = self._figures = None
+            return False
+        self.destroy()
+        self.run, (self._form, self._figures) = None, self._dense
+        if self._store:
+            self._store.offer(
+                lambda: (self.apply(_arrays_of) | {"distance": np.array(self.distance)}, {}), force=True
+            )
+        return True
+
+    def _persevere(self, work: Callable[[], None]) -> None:
+        """Do some of the run's work. If ADI is slow, turn to the dense form, or where that is inaccurate, go on."""
+        while run := self.run:
+            try:
+                return work()
+            except SlowConvergence as error:
+                if not self.route.may_go_dense:
+                    raise
+                last_chance = not run.insist()
+                if self._try_dense(at_any_accuracy=last_chance):
+                    warn(f"{error}; going on with dense matrices", self.comm)
+                elif last_chance:
+                    raise
+
+    def _resume(self, snapshot: Snapshot) -> None:
+        small = snapshot[0]
+        if "Q" not in small:
+            return self._open_run().resume(*snapshot, self._slack)
+        B, C = (PeriodicMatrix(small[name], float(small["period"]) or None) for name in "BC")
+        system = DenseSystem.with_constant(small["Q"], B, C)
+        if "distance" in small:
+            return self._use(lambda: SmallForm(SchurSystem(system), float(small["distance"])))
+        return self._open()  # version 1 has no distance, which only the model itself can give
+
+    def _use(self, build: Callable[[], SmallForm]) -> None:
+        def keep() -> tuple[Measured, float]:
+            self._form = build()
+            return self._form.norm, self._form.distance
+
+        with self.stages("surrogate"):
+            self._figures = on_root(self.comm, keep)
+
+    @property
+    def guarantee(self) -> str:
+        """What `distance` and the norm's uncertainty are: "proved", "probable" or "estimated"."""
+        return self.run.guarantee if self.run else "proved"
+
+    @property
+    def route_taken(self) -> str:
+        return self.route.name(dense=self.run is None)
+
+    @property
+    def keeps_lift(self) -> bool:
+        """Whether the small system has the harmonics of B and C of the model, or of its Floquet form."""
+        return not (self.run and self.run.periodic)
+
+    @property
+    def has_separate_lift(self) -> bool:
+        return bool(self.run and self.run.amplification > 1)
+
+    def _for_lift(self, accuracy: float) -> float:
+        """The relative accuracy of the lift that `accuracy` needs.
+
+        What an expansion of the kernel leaves out is orthogonal to the rest, and changes the norm only by its
+        square. That is not so for a lift with both ports periodic, which must be as accurate as the norm.
+        """
+        if not self.run or self.run.measures_norm:
+            return accuracy
+        return max(min(accuracy, budget.NORM_ACCURACY) * self.share, self.finest) / self.run.amplification
+
+    @property
+    def finest_lift(self) -> float:
+        return self._for_lift(self.accuracy)
+
+    @property
+    def _slack(self) -> float:
+        run = self.run
+        free = run and run.pencil.plan.direct and not run.periodic and run.width <= _NARROW
+        accuracy = min(self.finest if free else self._likely, budget.NORM_ACCURACY)
+        return budget.SOLVES * self._for_lift(accuracy)
+
+    def refine(self, accuracy: float = budget.COARSEST) -> bool:
+        """Reach this relative accuracy, or the finest. Return whether the small system has changed."""
+        accuracy = max(min(accuracy, budget.COARSEST), self.finest)
+        if not (run := self.run) or accuracy > 0.9 * self.accuracy:
+            return False
+        self.accuracy = accuracy
+        self._extend(run)
+        while self.has_separate_lift and run.expansion.norm:
+            share = self.norm.value / run.expansion.norm
+            if share > 0.3 * self.share or budget.NORM_ACCURACY * self.share <= self.finest:
+                break
+            self.share = share
+            self._extend(run)
+        return True
+
+    def _extend(self, run: FullOrderRun) -> None:
+        self._form = self._figures = None
+        unsaved, accuracy = False, self.finest_lift
+        allowed = min(accuracy, budget.NORM_ACCURACY)  # a slip changes the norm to first order
+
+        def after_step() -> None:
+            nonlocal unsaved
+            unsaved = True
+            if self._store:
+                self._store.offer(run.snapshot)
+            else:
+                stop_if_signalled(self.comm)
+
+        def slipped() -> bool:
+            lack, norm = run.expansion.lack, run.expansion.norm
+            return lack.tail < norm and lack.slip > max(allowed * norm, run.expansion.rounding)
+
+        def extend() -> None:
+            run.expansion.slack = min(run.expansion.slack, budget.SOLVES * allowed)
+            for restarts in range(_MOST_RESTARTS + 1):
+                if not slipped() or restarts == _MOST_RESTARTS:
+                    run.extend(budget.TAIL * accuracy, after_step)
+                if not slipped() or restarts == _MOST_RESTARTS:
+                    return
+                slack = budget.SOLVES * max(_RESTART_MARGIN * allowed, self._for_lift(self.finest))
+                run.start(slack, run.expansion.norm)
+
+        with self.stages("solves"):
+            self._persevere(extend)
+        if self._store and unsaved and self.run:
+            self._store.offer(run.snapshot, force=True)
+
+    def _condensed(self) -> SmallForm:
+        assert self.run is not None
+        lift = budget.COMPRESSION * self.finest_lift
+        if self.has_separate_lift and (
+            form := one_sided_form(self.run, lift, budget.COMPRESSION * self.accuracy)
+        ):
+            return form
+        # With one start column the expansion is small as it is, and keeps all the orders that it can offer.
+        form = lifted_form(
+            self.run, lift if self.run.width > 1 else min(lift, budget.COMPRESSION * budget.FINEST)
+        )
+        self._lift = self.finest_lift, form.system
+        return form
+
+    def condense(self) -> tuple[Measured, float]:
+        """Build the small system if the expansion has grown. Returns `norm` and `distance`. Collective."""
+        if self._figures is None:
+            self._use(self._condensed)
+        assert self._figures is not None
+        return self._figures
+
+    @property
+    def norm(self) -> Measured:
+        if self.run and self.run.measures_norm:
+            return Measured(self.run.expansion.norm, self.run.expansion.norm_uncertainty)
+        return self.condense()[0]
+
+    @property
+    def distance(self) -> float:
+        """A bound on the H2 distance between `kernel` and the model."""
+        return self.condense()[1]
+
+    @property
+    def noise(self) -> float:
+        """The H2 norm below which states count as beyond the model's numerical rank.
+
+        Work that stops at a coarse accuracy has not reached that rank, so then it rules out no order.
+        """
+        accuracy = budget.FINEST if self.accuracy == self.finest else self.accuracy
+        return accuracy * self.run.expansion.norm if self.run else 0.0
+
+    def kernel(self) -> SchurSystem:
+        """The small system for norms and errors. On rank 0 only, after `condense`."""
+        assert self._form is not None
+        return self._form.system
+
+    def refine_lift(self, accuracy: float) -> bool:
+        """Take `lift` a step towards this relative accuracy. Return whether it has changed."""
+        if not self.has_separate_lift or self._lift_accuracy <= max(accuracy, self.finest_lift):
+            return False
+        self._lift_accuracy = max(budget.AIM * accuracy, budget.LEVEL * self._lift_accuracy)
+        return True
+
+    def lift(self) -> SchurSystem:
+        """The small system whose lift is that of the model. On rank 0 only, after `condense`.
+
+        It is `kernel`, unless B and C are both periodic: then it is far larger, and worth keeping coarse.
+        """
+        if not (self.run and self.has_separate_lift):
+            return self.kernel()
+        accuracy = max(self._lift_accuracy, self.finest_lift)
+        if self._lift is None or accuracy < self._lift[0]:
+            self._lift = accuracy, rough_lift(self.run, 0.3 * accuracy)
+        return self._lift[1]
+
+    def apply(self, function: Callable[..., T], *args: Any) -> T:
+        """function(kernel, *args), computed on rank 0 and returned on all."""
+        self.condense()
+        return on_root(self.comm, lambda: function(self.kernel(), *args))
+
+
+def _arrays_of(reference: SchurSystem) -> dict[str, Any]:
+    system = reference.system
+    period = np.array(system.period or 0.0)
+    return {"Q": system.Q, "B": system.B.coefficients, "C": system.C.coefficients, "period": period}

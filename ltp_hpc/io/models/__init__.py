@@ -1,0 +1,1 @@
+"""From the variables of files to a system, and back."""

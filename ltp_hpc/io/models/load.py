@@ -1,0 +1,84 @@
+"""One way in for every kind of model: a file, a folder, a stem, a case or a built-in name."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ltp_hpc import models
+from ltp_hpc.errors import InputError, suggestion
+from ltp_hpc.io.formats import folder
+from ltp_hpc.io.models.cases import load_case
+from ltp_hpc.io.models.naming import in_scope, standard_variables
+from ltp_hpc.io.models.stored_matrices import (
+    StoredMatrices,
+    about,
+    built_from,
+    stored_period,
+    without_lookalikes,
+)
+from ltp_hpc.io.models.variables import is_stem, variables_at
+from ltp_hpc.linalg.parallel import Comm, communicator, on_root
+from ltp_hpc.models.modulators import modulated
+from ltp_hpc.systems.system import LTPSystem, checked_period
+
+
+def load(
+    source: str | os.PathLike[str],
+    *,
+    period: float | None = None,
+    modulate: float | None = None,
+    grid: int | None = None,
+    samples: int | None = None,
+    settings: Mapping[str, Any] | None = None,
+    comm: Comm = None,
+) -> LTPSystem:
+    """The system in a model file, a folder of matrices or a TOML case, or a built-in one. Collective.
+
+    `period` gives or replaces the period. `modulate=W` multiplies input and output j of a time-invariant
+    model by cos jWt, and sums them. `grid`, `samples` and `settings` are for cases and built-in models.
+    """
+    if not isinstance(source, str | os.PathLike) or not os.fspath(source):
+        raise InputError(f"a model is given by its path or its built-in name, not by {source!r:.60}")
+    comm, period, path = communicator(comm), checked_period(period), Path(os.path.expanduser(source))
+    if modulate is not None and period is not None:
+        raise InputError("--modulate W makes the period 2π/W, so leave out --period")
+    options: dict[str, Any] = {"grid": grid, "samples": samples, "settings": settings}
+    if isinstance(source, str) and source in models.BUILTIN_NAMES:
+        system = models.builtin(source, **options, period=period, comm=comm)
+    elif path.suffix.lower() == ".toml":
+        system = load_case(path, **options, period=period, comm=comm)
+    else:
+        on_root(comm, _check_exists, path)
+        for option, value in (("--grid", grid), ("--samples", samples), ("--set", settings or None)):
+            if value is not None:
+                raise InputError(f"{option} is for cases and built-in models, but {path} is a model file")
+        system = _load_file(path, period, comm)
+    with about(path):
+        return system if modulate is None else modulated(system, modulate)
+
+
+def _check_exists(path: Path) -> None:
+    if os.path.exists(path) or is_stem(path):
+        return
+    names = list(models.BUILTIN_NAMES) if path.parent == Path() else []
+    if os.path.isdir(path.parent) and os.access(path.parent, os.R_OK):
+        names += [*os.listdir(path.parent), *filter(None, folder.stems(path.parent))]
+    if not (near := suggestion(path.name, names)).endswith("?"):
+        near = f"check the path, or choose a built-in model ({', '.join(models.BUILTIN_NAMES)})"
+    raise InputError(f"{path} does not exist: {near}")
+
+
+def _load_file(path: Path, period: float | None, comm: Comm) -> LTPSystem:
+    with about(path):
+        variables = on_root(comm, variables_at, path)
+        scope = in_scope(variables)
+
+        def build(comm: Comm) -> LTPSystem:
+            chosen = standard_variables(without_lookalikes(path, scope, comm))
+            contents = StoredMatrices.read(path, chosen, list(variables), comm)
+            return contents.system(stored_period(path, chosen, period, comm))
+
+        return built_from(scope.values(), build, comm)

@@ -1,0 +1,214 @@
+"""From the variables of a file to a system."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ltp_hpc.errors import InputError
+from ltp_hpc.io.formats.common import FORMAT_VERSION, Variable, Variables, shape_text
+from ltp_hpc.io.models.naming import missing_matrices, standard_name, term_of
+from ltp_hpc.io.models.singular_mass import check_mass
+from ltp_hpc.io.models.time_axis import doubts, state_count, with_time_last
+from ltp_hpc.linalg.layout import to_dense
+from ltp_hpc.linalg.parallel import Comm, collectively
+from ltp_hpc.progress import warn
+from ltp_hpc.systems.forms import Fourier, LocalRows, Samples, real_matrix
+from ltp_hpc.systems.system import LTPSystem, checked_period, from_root
+
+
+@contextmanager
+def about(path: Path) -> Iterator[None]:
+    """Put the file's name in front of a refusal that does not have it yet."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith((f"{path} ", f"{path}:", f"{path},")):
+            raise
+        raise InputError(f"{path}: {error}") from error
+
+
+def built_from(variables: Iterable[Variable], build: Callable[[Comm], LTPSystem], comm: Comm) -> LTPSystem:
+    """Build on all ranks if some variable can be read in parallel, and otherwise on rank 0 alone."""
+    if any(variable.distributed for variable in variables):
+        return build(comm)
+    return from_root(lambda: build(MPI.COMM_SELF), comm)
+
+
+def read_number(variable: Variable, comm: Comm) -> float | None:
+    """The value of a scalar variable, or None if it is empty."""
+    value = _real(variable.load(comm), variable.name, comm)
+    if isinstance(value, list) or math.prod(value.shape) > 1:
+        size = f"{len(value)} cells" if isinstance(value, list) else shape_text(value.shape)
+        raise InputError(f"{variable.name} must be one number, not {size}")
+    if isinstance(value, LocalRows):
+        value = comm.bcast(value.layout.gather(value.rows))
+    return next(map(float, to_dense(value).ravel()), None)
+
+
+def check_version(chosen: Variables, comm: Comm) -> None:
+    version = read_number(chosen["format_version"], comm) if "format_version" in chosen else None
+    if version is not None and version > FORMAT_VERSION:
+        raise InputError(
+            f"its format_version is {version:g}, and this ltp_hpc reads up to {FORMAT_VERSION}: upgrade it"
+        )
+    if version is not None and version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"its format_version is {version:g}, which never existed: remove that variable")
+
+
+def _real(value: Any, name: str, comm: Comm) -> Any:
+    if isinstance(value, list):
+        if any(isinstance(sample, list) or len(sample.shape) > 2 for sample in value):
+            raise InputError(f"each cell of {name} must be one matrix")
+        return [_real(sample, f"sample {j} of {name}", comm) for j, sample in enumerate(value, start=1)]
+    if not isinstance(value, LocalRows):
+        return real_matrix(value, name)
+    with collectively(comm):
+        return LocalRows(value.layout, real_matrix(value.rows, name))
+
+
+@dataclass
+class StoredMatrices:
+    """A file's real, finite matrices by their standard names, with the samples of X under Xt, time last."""
+
+    path: Path
+    values: dict[str, Any]
+    labels: dict[str, str]
+    comm: Comm
+
+    @classmethod
+    def read(cls, path: Path, chosen: Variables, names: list[str], comm: Comm) -> StoredMatrices:
+        """Read the `chosen` of a file's variables, `names`, and refuse it with every problem found."""
+        check_version(chosen, comm)
+        contents = cls(path, {}, {}, comm)
+        missing = missing_matrices(chosen, names)
+        problems = [missing] if missing else []
+        for name, variable in chosen.items():
+            try:
+                if name[0].isupper():
+                    contents._add(name, variable)
+            except InputError as error:
+                problems.append(str(error))
+        if problems:
+            try:
+                check_mass(contents.values.get("E", np.ones(1)))
+            except InputError as error:
+                problems.append(str(error))
+            raise InputError("; also, ".join(problems[:4]))
+        contents._order_samples(advise="format_version" not in chosen)
+        return contents
+
+    def _add(self, name: str, variable: Variable) -> None:
+        value = _real(variable.load(self.comm), variable.name, self.comm)
+        if not value if isinstance(value, list) else 0 in value.shape:
+            if name[0] in "DE":
+                return  # MATLAB's [] for a matrix that is absent
+            raise InputError(f"{variable.name} is empty: give it its entries")
+        if isinstance(value, list) or len(value.shape) > 2:
+            if term_of(name) or name[0] + "t" in self.values:
+                raise InputError(f"{variable.name} must be one matrix, not samples: those go in {name[0]}t")
+            name = name[0] + "t"
+        if name[0] == "E" and name != "E":
+            raise InputError(f"{variable.name} is periodic, but E must be one constant matrix")
+        self.values[name], self.labels[name] = value, variable.name
+
+    @property
+    def n(self) -> int:
+        return state_count(next(value for name, value in self.values.items() if name[0] == "A"))
+
+    def _order_samples(self, advise: bool) -> None:
+        n = self.n
+        for name in [name for name in self.values if term_of(name) is None]:
+            if terms := [other for other in self.values if other[0] == name[0] and other != name]:
+                raise InputError(
+                    f"{self.labels[name]} holds samples, so {terms[0]} cannot be added: keep one"
+                )
+            stored, label = self.values[name], self.labels[name]
+            self.values[name] = with_time_last(stored, name[0], label, n)
+            for doubt in doubts(stored, self.values[name], name[0], n) if advise else []:
+                warn(f"{self.path}: {label} {doubt}", self.comm)
+
+    def system(self, period: float | None) -> LTPSystem:
+        with self._explaining_names():
+            if "E" in self.values:
+                check_mass(self.values["E"])
+            A, B, C, D = map(self._form, "ABCD")
+            return LTPSystem(A, B, C, D, E=self.values.get("E"), period=period, comm=self.comm)
+
+    def _form(self, letter: str) -> Any:
+        if letter + "t" in self.values:
+            return Samples(self.values[letter + "t"])
+        terms = {term_of(name) or 0: value for name, value in self.values.items() if name[0] == letter}
+        if not any(terms):
+            return terms.get(0)
+        cos, sin = ({sign * k: X for k, X in terms.items() if sign * k > 0} for sign in (1, -1))
+        return Fourier(terms.get(0), cos, sin)
+
+    @contextmanager
+    def _explaining_names(self) -> Iterator[None]:
+        """`LTPSystem` speaks of A, B and C; add what the file calls them."""
+        try:
+            yield
+        except InputError as error:
+            words = str(error).replace(",", " ").split()
+            stored: dict[str, list[str]] = {}
+            for name, label in self.labels.items():
+                stored.setdefault(name[0], []).append(label)
+            notes = [
+                f"{letter} is {' + '.join(labels[:4])}{' + ...' * (len(labels) > 4)}"
+                for letter, labels in stored.items()
+                if letter in words and labels != [letter]
+            ]
+            raise InputError(f"{error} ({'; '.join(notes)})" if notes else str(error)) from error
+
+
+def stored_period(path: Path, chosen: Variables, given: float | None, comm: Comm) -> float | None:
+    """The period that the caller gave, or else the file's."""
+    if "period" not in chosen:
+        return given
+    if given is None:
+        try:
+            return checked_period(read_number(chosen["period"], comm))
+        except InputError as error:
+            raise InputError(f"{error}: correct {chosen['period'].name}, or give --period T") from error
+    with suppress(InputError):
+        if (own := read_number(chosen["period"], comm)) and own > 0 and not math.isclose(own, given):
+            warn(f"{path}: its period {own:g} is replaced by {given:g}", comm)
+    return given
+
+
+def without_lookalikes(path: Path, variables: Variables, comm: Comm) -> Variables:
+    """The variables, less the extra ones that only resemble a matrix, with a word on any that may matter."""
+
+    def shape(name: str) -> tuple[int, ...]:
+        with suppress(InputError):
+            value = variables[name].load(comm)
+            return (1, 1, len(value)) if isinstance(value, list) else value.shape
+        return ()
+
+    matrices = {name: known[0] for name in variables if (known := standard_name(name)) and known[0].isupper()}
+    in_capitals = {letter for name, letter in matrices.items() if name[0].isupper()}
+    all_capitals = in_capitals >= set("ABC") & set(matrices.values())
+    kept = dict(variables)
+    for name, letter in matrices.items():
+        if name == "dt" and (all_capitals or math.prod(shape(name)) == 1):
+            del kept[name]  # a time step
+        elif name[0].islower() and all_capitals and "_" not in name:
+            sizes = shape(name) if letter not in in_capitals else ()
+            if name != "e" or len(sizes) != 2 or not sizes[0] == sizes[1] > 1:
+                del kept[name]
+            if name == "d" and sizes:
+                warn(f"{path}: d is not used, as A, B and C are capitals; call a feedthrough D", comm)
+    if "M" in variables and "A" in matrices.values() and "E" not in matrices.values():
+        warn(f"{path}: M is not used; if it is the mass matrix, call it E", comm)
+    with suppress(InputError):
+        if "Ts" in variables and read_number(variables["Ts"], comm):
+            warn(f"{path}: Ts suggests a discrete-time model, but it is read as continuous", comm)
+    return kept

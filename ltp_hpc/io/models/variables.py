@@ -1,0 +1,39 @@
+"""The variables that a path leads to, whether it is a file, a folder or a stem."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from ltp_hpc.io.formats import folder, petsc
+from ltp_hpc.io.formats.common import Variables, reading
+from ltp_hpc.io.formats.detect import file_variables
+
+
+def _stem(path: Path) -> str:
+    return path.name.rstrip("._-")
+
+
+def is_stem(path: Path) -> bool:
+    """Whether `path` is the common start of the names of a model's files."""
+    return os.path.isdir(path.parent) and _stem(path) in folder.stems(path.parent)
+
+
+def variables_at(path: Path) -> Variables:
+    """The variables of a model. The file of one of its matrices stands for all that share its stem."""
+    if path.is_dir():
+        return folder.variables(path)
+    if not path.exists() and is_stem(path):
+        return folder.variables(path.parent, _stem(path))
+    if len(file_variables(path)) == 1 and (stem := folder.stem_of(path)) in folder.stems(path.parent):
+        return folder.variables(path.parent, stem)
+    return variables_in(path)
+
+
+def variables_in(file: Path) -> Variables:
+    """The variables of one file. The objects of a PETSc file are numbered."""
+    variables = file_variables(file)
+    if any(variable.distributed for variable in variables.values()):
+        with reading(str(file)):
+            return petsc.objects(file)
+    return variables

@@ -1,0 +1,1 @@
+"""Low-rank ADI, its shifts, and the all-pass cascades that it yields."""

@@ -1,0 +1,1 @@
+"""Eigenvalues of a sparse pencil, and the probe that rules out unstable ones."""

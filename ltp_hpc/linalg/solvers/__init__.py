@@ -1,0 +1,1 @@
+"""Shifted and harmonic solves, direct and iterative, behind one pencil."""

@@ -1,0 +1,236 @@
+"""The pencil (A, E) as the algorithms see it: two products and a shifted solve."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.linalg as la
+
+from ltp_hpc.errors import NumericalError
+from ltp_hpc.linalg.grid import TensorGrid
+from ltp_hpc.linalg.layout import Array, Layout, Matrix
+from ltp_hpc.linalg.memory import copies_that_fit, require_memory
+from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.petsc import Operator, Resource, SolveFailure, diagonal_of, identity_rows
+from ltp_hpc.linalg.schur import Schur, triangular_sylvester
+from ltp_hpc.linalg.solvers.direct import DirectSolver, parallel_solvers
+from ltp_hpc.linalg.solvers.iterative import IterativeSolver
+from ltp_hpc.linalg.solvers.ksp import ROUNDING, SolverStatistics
+from ltp_hpc.linalg.solvers.planning import plan_solves
+from ltp_hpc.progress import warn
+
+RTOL = 1e-11
+ROUGH = 1e-2  # a solve this loose is only an estimate
+_MOST_CACHED = 32
+_CACHE_SHARE = 0.3  # of the memory
+
+
+class Pencil(Protocol):
+    """Tall blocks may be real or complex; `transposed` never conjugates."""
+
+    layout: Layout
+
+    def apply_A(self, block: Array, transposed: bool = False) -> Array: ...
+
+    def apply_E(self, block: Array, transposed: bool = False) -> Array: ...
+
+    def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
+        """(shift E - A)⁻¹ rhs. It is real if the shift and the right-hand side are."""
+
+
+class DensePencil:
+    """(Q, I) on one rank, solved through the Schur form of Q."""
+
+    def __init__(self, schur: Schur) -> None:
+        self.schur, self.layout = schur, Layout.serial(len(schur.Q))
+
+    def apply_A(self, block: Array, transposed: bool = False) -> Array:
+        return (self.schur.Q.T if transposed else self.schur.Q) @ block
+
+    def apply_E(self, block: Array, transposed: bool = False) -> Array:
+        return block
+
+    def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
+        schur = self.schur.transposed if transposed else self.schur
+        solution = schur.U @ schur.shifted_solve(shift, (rhs.conj().T @ schur.U).conj().T)
+        return solution if shift.imag or np.iscomplexobj(rhs) else solution.real
+
+
+class SparsePencil(Resource):
+    """A distributed pencil, from this rank's CSR rows. It keeps the solvers of the shifts last used.
+
+    A solver that fails is replaced by a stronger one, with a warning.
+    `width` is the number of right-hand sides to expect.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        A: Matrix,
+        E: Matrix | None = None,
+        *,
+        solver: str = "auto",
+        grid: TensorGrid | None = None,
+        width: int = 1,
+        statistics: SolverStatistics | None = None,
+    ) -> None:
+        super().__init__()
+        self.layout, self.rows, self.mass_rows, self._grid, self._width = layout, A, E, grid, width
+        self.statistics = statistics or SolverStatistics()
+        self.plan = plan_solves(A, layout, grid, solver, width)
+        self._cache: dict[tuple[complex, bool], Any] = {}
+        self._expected: list[complex] = []
+        self._tentative = False
+        self._capacity = self._room = 1
+        share = 1 / layout.comm.size
+        solver_bytes = self.plan.factor_bytes if self.plan.direct else 2.5 * self.plan.matrix_bytes
+        needed = 2 * self.plan.matrix_bytes + solver_bytes + 8.0 * layout.n * (4 * width + 6)
+        route = "direct" if self.plan.direct else "iterative"
+        require_memory(needed * share, f"the {route} solver for {layout.n:,} unknowns", layout.comm)
+        self._A = self.own(Operator(A, layout))
+        self._E = None if E is None else self.own(Operator(E, layout))
+        self.symmetric = self._A.is_symmetric() and (
+            self._E is None
+            or (self._E.is_symmetric() and not layout.any((diagonal_of(E, layout) <= 0).any()))
+        )
+        self._ladder = self._solvers()
+        self._solver = self.own(next(self._ladder))
+
+    @property
+    def reuse_gain(self) -> float:
+        """About how many solves of a typical block a new shift costs."""
+        return self._solver.reuse_gain / np.sqrt(self._width)
+
+    def apply_A(self, block: Array, transposed: bool = False) -> Array:
+        return self._A(block, transposed and not self.symmetric)
+
+    def apply_E(self, block: Array, transposed: bool = False) -> Array:
+        return block if self._E is None else self._E(block, transposed and not self.symmetric)
+
+    def sizes(self, shift: complex, transposed: bool = False) -> Array:
+        """About Σ_j |shift e_ij - a_ij| for this rank's rows."""
+        return self._A.sizes(transposed and not self.symmetric) + abs(shift) * self.mass_sizes(transposed)
+
+    def mass_sizes(self, transposed: bool = False) -> Array | float:
+        return 1.0 if self._E is None else self._E.sizes(transposed and not self.symmetric)
+
+    @contextmanager
+    def tentatively(self) -> Iterator[None]:
+        """In the block, a solver that fails raises `SolveFailure` and is kept."""
+        self._tentative = True
+        try:
+            yield
+        finally:
+            self._tentative = False
+
+    def defect(
+        self, shift: complex, rhs: Array, solution: Array, transposed: bool = False
+    ) -> tuple[Array, Array]:
+        """rhs - (shift E - A) solution, and how large rounding alone would make it."""
+        defect = self.apply_A(solution, transposed)
+        defect -= shift * self.apply_E(solution, transposed)
+        defect += rhs
+        return defect, ROUNDING * self.sizes(shift, transposed)[:, None] * solution
+
+    def expect(self, shifts: Sequence[complex] = (), capacity: int = 0) -> None:
+        """Name shifts that will be used, so that idle ranks can factor them ahead, and room to keep."""
+        self._expected = list(shifts)
+        self._capacity = max(self._capacity, min(capacity, self._room))
+
+    def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
+        if shift.imag < 0:
+            return self.solve(shift.conjugate(), rhs.conj(), transposed, rtol).conj()
+        self.statistics.solves += rhs.shape[1]
+        while True:
+            try:
+                return self._at(shift, transposed).solve(rhs, transposed, rtol)
+            except SolveFailure as failure:
+                if self._tentative:
+                    raise
+                self._escalate(shift, failure)
+
+    def precondition(self, shift: float, rhs: Array, transposed: bool = False) -> Array:
+        """A fixed linear approximation of `solve`: one multigrid cycle, or the factorisation."""
+        return self._at(shift, transposed).precondition(rhs, transposed)
+
+    def _at(self, shift: complex, transposed: bool) -> Any:
+        shift = shift if shift.imag else shift.real
+        side = transposed and not self._solver.serves_transpose
+        if (shift, side) not in self._cache:
+            ahead = [other for other in self._expected if other != shift and (other, side) not in self._cache]
+            batch = [shift, *ahead][
+                : min(self._solver.batch, self._capacity) if shift in self._expected else 1
+            ]
+            while len(self._cache) + len(batch) > self._capacity:
+                self._cache.pop(next(iter(self._cache))).destroy()
+            for other, solve in zip(batch, self._solver.set_up(batch, transposed, self._width), strict=True):
+                self._cache[other, side] = solve
+        self._cache[shift, side] = self._cache.pop((shift, side))  # the most recent goes last
+        return self._cache[shift, side]
+
+    def _solvers(self) -> Generator[DirectSolver | IterativeSolver, None, None]:
+        """The solvers to try, each stronger than the last."""
+        plan, layout = self.plan, self.layout
+        for fallback in () if plan.direct else (False, True):
+            solver = IterativeSolver(
+                self._A, self._E, self.symmetric, self._grid, self.sizes, self.statistics, fallback
+            )
+            self._make_room(2.5 * plan.matrix_bytes / layout.comm.size, 1 if solver.geometric else 8)
+            yield solver
+        sequential = plan.sequential or not parallel_solvers()
+        share = plan.factor_bytes / (1 if sequential and self._width > 4 else layout.comm.size)
+        if plan.direct or copies_that_fit(2 * share, layout.comm) > 1:
+            self._make_room(2 * share, _MOST_CACHED)
+            E = identity_rows(layout) if self.mass_rows is None else self.mass_rows
+            yield DirectSolver(self.rows, E, layout, self.symmetric, sequential, self.statistics)
+
+    def _make_room(self, bytes_each: float, wanted: int) -> None:
+        self._room = max(int(min(_CACHE_SHARE * copies_that_fit(bytes_each, self.layout.comm), 1000)), 1)
+        self._capacity = min(wanted, self._room)
+
+    def _escalate(self, shift: complex, failure: SolveFailure) -> None:
+        self.release()
+        stronger = next(self._ladder, None)
+        if stronger is None:
+            raise NumericalError(f"the solve at the shift {shift:.6g} failed: {failure}") from failure
+        name = "a direct solver" if isinstance(stronger, DirectSolver) else "GMRES with additive Schwarz"
+        warn(f"{failure} at the shift {shift:.6g}: going on with {name}", self.layout.comm)
+        self._solver = self.own(stronger)
+
+    def release(self) -> None:
+        """Free the solvers kept so far."""
+        while self._cache:
+            self._cache.popitem()[1].destroy()
+
+    def destroy(self) -> None:
+        self.release()
+        self._ladder.close()
+        super().destroy()
+
+
+def solve_sylvester(pencil: Pencil, Q: Array, rhs: Array, transposed: bool = False) -> Array:
+    """The real X with A X + E X Qᵀ + rhs = 0: one solve at -λ for each real pole or pair of poles of Q."""
+    if isinstance(pencil, DensePencil):
+        large, small = pencil.schur.transposed if transposed else pencil.schur, Schur(Q)
+        X = triangular_sylvester(large.T, small.T, -(rhs.T @ large.U).conj().T @ small.U)
+        return (large.U @ (X @ small.U.conj().T)).real.copy()
+    T, U = on_root(pencil.layout.comm, la.schur, Q)
+    X = np.asfortranarray(rhs @ U)
+    stop = len(Q)
+    while stop:
+        block = slice(stop - (2 if stop > 1 and T[stop - 1, stop - 2] else 1), stop)
+        known = X[:, block] + pencil.apply_E(X[:, stop:] @ T[block, stop:].T, transposed)
+        if known.shape[1] == 1:
+            X[:, block] = pencil.solve(-T[stop - 1, stop - 1], known, transposed)
+        else:
+            poles, vectors = on_root(pencil.layout.comm, np.linalg.eig, T[block, block].T)
+            vector = vectors[:, :1]
+            solution = pencil.solve(-poles[0], known @ vector, transposed)
+            X[:, block] = np.hstack([solution.real, solution.imag]) @ la.inv(
+                np.hstack([vector.real, vector.imag])
+            )
+        stop = block.start
+    return X @ U.T

@@ -1,0 +1,86 @@
+"""Choosing between direct and iterative solvers from a matrix's size and structure."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ltp_hpc.errors import InputError, suggestion
+from ltp_hpc.linalg.grid import TensorGrid
+from ltp_hpc.linalg.layout import Layout, Matrix
+from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.petsc import diagonal_of, row_sizes
+
+SOLVERS = ("auto", "direct", "iterative")
+_ALWAYS_DIRECT = 3000  # unknowns
+_WIDEST_DIRECT = 700  # unknowns in a separator; the work of a factorisation grows as its cube
+_WIDEST_DIRECT_GRID = 160  # the same where geometric multigrid is the rival
+_SEQUENTIAL_NONZEROS = 4_000_000  # a larger matrix is never put whole on one rank
+
+
+@dataclass(frozen=True)
+class Plan:
+    direct: bool
+    sequential: bool  # whether one rank can hold the matrix, and factor it alone
+    factor_bytes: float  # of one real factorisation, over all ranks
+    matrix_bytes: float  # of the matrix, over all ranks
+    narrow: bool  # whether a factorisation is cheap
+
+    @property
+    def affords_one_rank(self) -> bool:
+        return self.sequential and self.narrow
+
+
+def check_solver(solver: str) -> None:
+    if solver not in SOLVERS:
+        raise InputError(f"there is no solver {solver!r}: {suggestion(str(solver), SOLVERS)}")
+
+
+def _typical_bandwidth(matrix: Matrix) -> float:
+    """The usual reach of a row after Cuthill-McKee ordering, which is about the size of a separator."""
+    order = reverse_cuthill_mckee(matrix)
+    position = np.empty(len(order), np.int64)
+    position[order] = np.arange(len(order))
+    entries = matrix.tocoo()
+    reach = np.abs(position[entries.row] - position[entries.col])
+    return float(np.percentile(reach, 75)) if len(reach) else 0.0
+
+
+def _bandwidth_as_ordered(A: Matrix, layout: Layout) -> float:
+    """The same with no reordering, and so with no rank holding more than its rows."""
+    filled = np.flatnonzero(np.diff(A.indptr))
+    starts = A.indptr[filled]
+    last, first = (extreme.reduceat(A.indices, starts) for extreme in (np.maximum, np.minimum))
+    return float(layout.max(np.median(last - first) if len(starts) else 0.0)) / 2
+
+
+def _suits_multigrid(A: Matrix, layout: Layout) -> bool:
+    """Whether every row has a negative diagonal of some weight, as a diffusion operator has."""
+    return not layout.any((-8 * diagonal_of(A, layout) < row_sizes(A)).any())
+
+
+def plan_solves(A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str, width: int) -> Plan:
+    """`width` is the number of right-hand sides of a typical solve: many favour a factorisation."""
+    check_solver(solver)
+    n, nonzeros = layout.n, int(layout.sum(A.nnz))
+    sequential = nonzeros <= _SEQUENTIAL_NONZEROS
+    if grid:
+        separator = n / max(grid.shape)
+    elif n <= _ALWAYS_DIRECT:
+        separator = math.sqrt(n)
+    elif solver == "iterative" or not sequential:
+        separator = min(_bandwidth_as_ordered(A, layout), n ** (2 / 3))
+    else:
+        separator = on_root(layout.comm, _typical_bandwidth, layout.gather(A))
+    entries = 3 * nonzeros + 8 * n * math.log2(separator + 2) + 10 * separator**2
+    if solver != "auto":
+        direct = solver == "direct"
+    elif grid:
+        direct = n <= _ALWAYS_DIRECT or separator <= _WIDEST_DIRECT_GRID * math.sqrt(min(width, 16))
+    else:
+        direct = separator <= _WIDEST_DIRECT or not _suits_multigrid(A, layout)
+    sizes = 12.0 * entries, 12.0 * nonzeros + 8.0 * n
+    return Plan(direct, sequential and entries < 1e8, *sizes, narrow=separator <= _WIDEST_DIRECT)

@@ -1,0 +1,1 @@
+"""Cases on a box, by finite differences."""

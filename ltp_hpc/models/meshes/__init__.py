@@ -1,0 +1,1 @@
+"""Reading meshes, and cases on them by finite elements."""

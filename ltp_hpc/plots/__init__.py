@@ -1,0 +1,1 @@
+"""Figures, drawn on one rank and with no display."""

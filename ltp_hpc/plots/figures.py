@@ -1,0 +1,181 @@
+"""Plots, drawn on one rank and with no display."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ltp_hpc.analysis.response import Response
+from ltp_hpc.analysis.simulation.time_response import Simulation
+from ltp_hpc.errors import InputError
+from ltp_hpc.io.atomic import atomic_path
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.plots.geometry import draw_geometry
+from ltp_hpc.systems.dense import DenseSystem
+
+SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_DASHES = ("-", "--", ":", "-.")
+_MOST_OUTPUTS = 8
+
+
+def check_plot_path(path: str | Path) -> None:
+    if Path(path).suffix.lower() not in SUFFIXES:
+        raise InputError(f"cannot write a plot to {path}: end its name in .png, .pdf or .svg")
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read text between dollar signs as mathematics, and hide a label that starts with _."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+@contextmanager
+def figure_at(path: str | Path, width: float, height: float, title: str = "") -> Iterator[Any]:
+    """A figure that is written, atomically, when the block ends."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    style = {"axes.grid": True, "grid.alpha": 0.25, "axes.spines.top": False, "axes.spines.right": False}
+    with rc_context({**style, "text.usetex": False, "legend.fontsize": "small", "axes.titlesize": "medium"}):
+        figure = Figure(figsize=(width, height), layout="constrained")
+        if title:
+            figure.suptitle(literal(title))
+        yield figure
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary, dpi=110)
+
+
+def _positive(values: Any) -> Array:
+    """For a logarithmic axis: zeros and missing figures leave gaps."""
+    values = np.array(values, float)
+    return np.where(values > 0, values, np.nan)
+
+
+def _log_scale(axes: Any) -> None:
+    if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+        axes.set_yscale("log")
+
+
+def _draw_poles(axes: Any, poles: Array) -> None:
+    axes.plot(poles.real, poles.imag, "x")
+    axes.axvline(0.0, color="0.4", linewidth=0.8)
+    sizes = np.abs(poles.real[poles.real != 0])
+    if sizes.size and sizes.max() > 100 * sizes.min():
+        axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+    axes.set(xlabel="real part", ylabel="imaginary part")
+
+
+def plot_spectrum(path: str | Path, exponents: Array, title: str) -> None:
+    with figure_at(path, 6, 4, title) as figure:
+        _draw_poles(figure.subplots(), exponents)
+
+
+def plot_geometry(path: str | Path, geometry: Any, title: str) -> None:
+    with figure_at(path, 6, 5, title) as figure:
+        draw_geometry(figure, geometry)
+
+
+def plot_reduction(
+    path: str | Path, model: DenseSystem | None, step_response: Simulation | None, geometry: Any, title: str
+) -> None:
+    """The domain, if there is one, then the reduced model's step response, poles and harmonics."""
+    with figure_at(path, 12 if geometry else 8, 5.5, title) as figure:
+        if geometry:
+            left, figure = figure.subfigures(1, 2, width_ratios=[2, 3])
+            draw_geometry(left, geometry)
+        axes = figure.subplot_mosaic("rr;ph" if model else "r")
+        if step_response:
+            axes["r"].plot(step_response.times, step_response.outputs[:, :_MOST_OUTPUTS], linewidth=1)
+        axes["r"].set(title="Step response of the reduced model", xlabel="t", ylabel="y")
+        if model:
+            _draw_poles(axes["p"], np.linalg.eigvals(model.A.mean))
+            axes["p"].set_title("Eigenvalues of the mean of A" if model.A.harmonics else "Poles")
+            for name, port in (("B", model.B), ("C", model.C)):
+                axes["h"].plot(_positive(np.sqrt(port.energies())), ".", label=name)
+            _log_scale(axes["h"])
+            axes["h"].set(title="Harmonics", xlabel="k", ylabel="size")
+            axes["h"].legend()
+
+
+def plot_simulations(
+    path: str | Path, times: Array, outputs: Mapping[str, Array], title: str, unit: str = "y"
+) -> None:
+    """The outputs of each model, and the difference of each from the first."""
+    (_, first), *others = outputs.items()
+    with figure_at(path, 8, 5.5 if others else 3.5, title) as figure:
+        panels = figure.subplots(1 + bool(others), sharex=True, squeeze=False)[:, 0]
+        for index, (name, values) in enumerate(outputs.items()):
+            for j in range(min(values.shape[1], _MOST_OUTPUTS)):
+                single = values.shape[1] == 1
+                label = literal(name) + ("" if single else f", y{j + 1}")
+                style = {
+                    "linestyle": _DASHES[index % 4],
+                    "color": f"C{index if single else j}",
+                    "linewidth": 1.2,
+                }
+                panels[0].plot(times, values[:, j], label=label, **style)
+                if index:
+                    panels[1].plot(times, _positive(np.abs(values[:, j] - first[:, j])), **style)
+        panels[0].set_ylabel(unit)
+        panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
+        panels[-1].set_xlabel("t")
+        if others:
+            _log_scale(panels[1])
+            panels[1].set_ylabel("absolute difference")
+
+
+def plot_responses(path: str | Path, responses: Mapping[str, Response], title: str) -> None:
+    """A Bode plot for each harmonic. With several inputs or outputs: the largest gain, and the first phase."""
+    top = min(response.harmonics for response in responses.values())
+    with figure_at(path, max(2.7 * (2 * top + 1), 6), 5, title) as figure:
+        panels = figure.subplots(2, 2 * top + 1, sharex=True, sharey="row", squeeze=False)
+        for index, (name, response) in enumerate(responses.items()):
+            for k, (gain, phase) in zip(range(-top, top + 1), panels.T, strict=True):
+                g, dashes = response.values[:, response.harmonics + k], _DASHES[index % 4]
+                marker = "." if len(g) < 20 else ""
+                known = ~response.below_noise[:, response.harmonics + k].all(axis=(1, 2))
+                sizes = _positive(known * np.linalg.norm(g, 2, axis=(1, 2)))
+                angles = np.degrees(np.unwrap(np.angle(g[:, 0, 0]))) + 0 * sizes
+                gain.plot(response.frequencies, sizes, dashes, label=literal(name), marker=marker)
+                phase.plot(response.frequencies, angles, dashes, marker=marker)
+                gain.set_title(f"k = {k}")
+                phase.set(
+                    xlabel="angular frequency", xscale="log" if response.frequencies.min() > 0 else "linear"
+                )
+        _log_scale(panels[0, top])
+        panels[0, 0].set_ylabel("gain")
+        panels[1, 0].set_ylabel("phase, degrees")
+        panels[0, top].legend()
+
+
+def plot_sweep(
+    path: str | Path,
+    reports: Sequence[Mapping[str, Any]],
+    title: str,
+    bounds: bool = True,
+    relative: bool = True,
+) -> None:
+    """The error against the order for each method, and the paper's bound, dashed. Unstable models leave gaps."""
+    from matplotlib.ticker import MaxNLocator
+
+    with figure_at(path, 7, 4.2, title) as figure:
+        axes = figure.subplots()
+        for index, method in enumerate(dict.fromkeys(report["method"] for report in reports)):
+            rows = [report for report in reports if report["method"] == method]
+            orders, scale = [row["order"] for row in rows], (relative and rows[0]["h2_norm"]) or 1.0
+            unstable = sum(not row["stable"] for row in rows)
+            label = method + (f" ({unstable} of {len(rows)} unstable)" if unstable else "")
+            style = {"color": f"C{index}", "marker": "os^x"[index % 4], "markersize": 4}
+            axes.plot(orders, _positive([row["h2_error"] for row in rows]) / scale, label=label, **style)
+            limits = _positive([row["error_bound"] for row in rows]) / scale
+            if bounds and method != "optimal" and np.isfinite(limits).any():
+                axes.plot(
+                    orders, limits, "--", label=f"{method}, bound", linewidth=1, fillstyle="none", **style
+                )
+        _log_scale(axes)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.set(xlabel="order", ylabel="relative H2 error" if relative else "H2 error")
+        axes.legend()

@@ -1,0 +1,1 @@
+"""The method `optimal`, which minimises the true periodic error."""

@@ -1,0 +1,194 @@
+"""The squared periodic H2 error of a model in modal form, with its derivatives.
+
+The model's kernel is Σ_i c_i(t) exp(λ_i (t - τ)) b_i(τ)ᵀ. For given poles and b the error is quadratic in the
+harmonics of c, with a banded block Toeplitz matrix, so c is solved for and eliminated (variable projection).
+docs/optimal.md derives the formulas. Arrays over harmonics run from -N to N.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as la
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ltp_hpc.analysis.h2.schur_system import SchurSystem
+from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.schur import shifted_back_substitution
+from ltp_hpc.systems.dense import DenseSystem
+from ltp_hpc.systems.periodic import PeriodicMatrix, centred
+
+_RIDGE = 1e-14  # keeps the Cholesky factor real where poles nearly coincide
+
+
+@dataclass(frozen=True)
+class Modes:
+    """`poles[i]` and `b[i, l, input]`. Mode `partner[i]` is the conjugate of mode i, so the model is real."""
+
+    poles: Array
+    b: Array
+    partner: Array
+
+    @classmethod
+    def of(cls, system: DenseSystem) -> Modes:
+        poles, vectors = np.linalg.eig(system.Q)
+        partner = np.arange(len(poles)) + np.sign(poles.imag).astype(int)  # LAPACK lists a pair together
+        b = np.linalg.lstsq(vectors + 0j, np.hstack(list(system.B.two_sided())), rcond=None)[0]
+        return cls(poles + 0j, b.reshape(len(poles), -1, system.inputs), partner).moved(0.0)
+
+    @property
+    def harmonics(self) -> int:
+        return self.b.shape[1] // 2
+
+    def resized(self, harmonics: int) -> Modes:
+        return replace(self, b=centred(self.b, harmonics, axis=1)).moved(0.0)
+
+    def with_pole(self, pole: float) -> Modes:
+        """One more mode, which takes the mean direction of the others' inputs and has no harmonics yet."""
+        b = np.zeros_like(self.b[:1])
+        b[0, self.harmonics] = la.svd(
+            np.vstack([part(self.b[:, self.harmonics]) for part in (np.real, np.imag)])
+        )[2][0]
+        return Modes(
+            np.append(self.poles, pole), np.concatenate([self.b, b]), np.append(self.partner, len(self.b))
+        )
+
+    def moved(self, step: Array) -> Modes:
+        """After a step in (poles, b), made exactly real, and with each b_i of unit norm."""
+        flat, r = np.concatenate([self.poles, self.b.ravel()]) + step, len(self.poles)
+        poles, b = flat[:r], flat[r:].reshape(self.b.shape)
+        poles, b = (poles + poles[self.partner].conj()) / 2, (b + b[self.partner, ::-1].conj()) / 2
+        b[~b.any(axis=(1, 2)), self.harmonics] = 1.0
+        return Modes(poles, b / np.linalg.norm(b, axis=(1, 2), keepdims=True), self.partner)
+
+    def system(self, c: Array, period: float | None) -> DenseSystem:
+        """The real system, for `c[k, i, output]`."""
+        turn = np.eye(len(self.poles), dtype=complex)
+        for i in np.flatnonzero(self.partner > np.arange(len(turn))):
+            turn[np.ix_([i, self.partner[i]], [i, self.partner[i]])] = np.array(
+                [[1, 1], [-1j, 1j]]
+            ) / np.sqrt(2)
+
+        def real_port(two_sided: Array) -> PeriodicMatrix:
+            return PeriodicMatrix(((two_sided + two_sided[::-1].conj()) / 2)[len(two_sided) // 2 :], period)
+
+        B, Ct = real_port(turn @ self.b.transpose(1, 0, 2)), real_port(turn.conj() @ c)
+        return DenseSystem.with_constant(((turn * self.poles) @ turn.conj().T).real, B, Ct.T)
+
+
+class Target:
+    """The system to approximate, in the coordinates of its Schur form."""
+
+    def __init__(self, reference: SchurSystem) -> None:
+        system, U = reference.system, reference.schur.U
+        self.T, self.omega = reference.schur.T, system.omega
+        self.period, self.norm = system.period, reference.norm
+        self.B = (system.B.two_sided().transpose(0, 2, 1).reshape(-1, system.n) @ U.conj()).reshape(
+            -1, system.inputs, system.n
+        )
+        self.C = (system.C.two_sided().reshape(-1, system.n) @ U).reshape(-1, system.outputs, system.n)
+        self.harmonics = system.B.harmonics + system.C.harmonics
+
+    def _resolvent(self, T: Array, poles: Array, F: Array) -> Array:
+        """(-conj λ_i + idω - T)⁻¹ F[d, i]."""
+        d = np.arange(len(F)) - len(F) // 2
+        shifts = (1j * self.omega * d[:, None] - poles.conj()).ravel()
+        return shifted_back_substitution(T, shifts, F.reshape(len(shifts), -1).T).T.reshape(F.shape)
+
+    def states(self, modes: Modes) -> Array:
+        """X[d, i]: the harmonics of the cross Gramian of the target's state with mode i."""
+        count = modes.b.shape[1]
+        F = np.zeros((len(self.B) + count - 1, len(modes.poles), len(self.T)), complex)
+        for l in range(count):
+            F[count - 1 - l :][: len(self.B)] += modes.b[:, l].conj() @ self.B
+        return self._resolvent(self.T, modes.poles, F)
+
+    def outputs(self, X: Array) -> Array:
+        """The harmonics of C(t) X_i(t): the inner products of the target with the terms of c."""
+        products = np.zeros((len(self.C) + len(X) - 1, X.shape[1], self.C.shape[1]), complex)
+        flat = self.C.reshape(-1, len(self.T))
+        for d, block in enumerate(X):
+            products[d : d + len(self.C)] += (
+                (flat @ block.T).reshape(len(self.C), -1, len(block)).transpose(0, 2, 1)
+            )
+        return products
+
+    def sensitivities(self, modes: Modes, X: Array, c: Array) -> Array:
+        """The inner products of the target with the model's derivatives by the poles, and by b."""
+        c = centred(c, len(self.C) // 2 + len(X) // 2).conj().transpose(1, 0, 2)
+        flat = self.C.reshape(-1, len(self.T))
+        F = np.array([c[:, d : d + len(self.C)].reshape(len(c), -1) @ flat for d in range(len(X))])
+        Y = self._resolvent(self.T.T[::-1, ::-1].copy(), modes.poles, F[:, :, ::-1])[:, :, ::-1]
+        count = modes.b.shape[1]
+        by_b = [np.einsum("qin,qan->ia", Y[count - 1 - l :][: len(self.B)], self.B) for l in range(count)]
+        return np.concatenate([np.einsum("din,din->i", Y, X), np.stack(by_b, axis=1).ravel()])
+
+
+class Fit:
+    """The best c with `harmonics` harmonics for these modes, and `cost`, the squared error that it leaves."""
+
+    def __init__(self, target: Target, modes: Modes, harmonics: int) -> None:
+        self.target, self.modes, self.harmonics = target, modes, harmonics
+        r, reach, count = len(modes.poles), 2 * modes.harmonics, 2 * harmonics + 1
+        d = np.arange(-reach, reach + 1)
+        # Index [d, i, j]: the integral of two modes' exponentials d harmonics apart, and the correlation of their b.
+        self._gamma = -1 / (modes.poles.conj()[:, None] + modes.poles + 1j * target.omega * d[:, None, None])
+        shifted = sliding_window_view(centred(modes.b, 3 * modes.harmonics, axis=1), reach + 1, axis=1)
+        self._b_products = np.einsum("ila,jdal->dij", modes.b.conj(), shifted[:, ::-1])
+        self._factor = self._cholesky((self._gamma * self._b_products)[reach:][:count], count)
+        self._X = target.states(modes)
+        half = self._solve(centred(target.outputs(self._X), harmonics).reshape(count * r, -1), "C")
+        self.c = self._solve(half, "N").reshape(count, r, -1)
+        self.cost = target.norm**2 - np.vdot(half, half).real
+        # Modes that cancel one another carry more rounding error than their sum.
+        sizes = np.sum(np.abs(self.c) ** 2, axis=(0, 2)) / (-2 * modes.poles.real)
+        self.noise = 4 * np.finfo(float).eps * (target.norm**2 + sizes.sum())
+
+    @staticmethod
+    def _cholesky(blocks: Array, count: int) -> Array:
+        """Of the Hermitian block Toeplitz matrix with blocks[d] on its d-th upper diagonal, in band storage."""
+        r, width = blocks.shape[1], len(blocks) * blocks.shape[1]
+        band = np.zeros((width, r), complex)
+        column = np.concatenate(blocks[::-1])
+        for j in range(r):
+            band[r - 1 - j :, j] = column[: width - (r - 1 - j), j]
+        band[-1] = band[-1].real * (1 + _RIDGE)
+        return la.cholesky_banded(np.tile(band, count), check_finite=False)
+
+    def _solve(self, rhs: Array, trans: str) -> Array:
+        return la.lapack.ztbtrs(self._factor, rhs, trans=trans)[0]
+
+    def normal_equations(self) -> tuple[Array, Array, Array]:
+        """For a step in (poles, b): the Gauss-Newton matrix with c eliminated, minus half the cost's
+        gradient, and the squared norms of the model's derivatives."""
+        b, c, gamma, b_products = self.modes.b, self.c, self._gamma, self._b_products
+        (r, count, inputs), reach = b.shape, 2 * self.modes.harmonics
+        shifted = sliding_window_view(centred(c, self.harmonics + reach), len(c), axis=0)  # [d, j, output, k]
+        c_products = np.einsum("kio,djok->dij", c.conj(), shifted, optimize=True)
+        lag = np.arange(count)[:, None] - np.arange(count) + reach
+        bb = np.kron((gamma * c_products)[lag].transpose(2, 0, 3, 1).reshape(r * count, -1), np.eye(inputs))
+        bp = np.einsum("lmij,jma->ilaj", (gamma**2 * c_products)[lag], b).reshape(-1, r)
+        pp = 2 * (gamma**3 * b_products * c_products).sum(axis=0)
+        matrix = np.block([[pp, bp.conj().T], [bp, bb]])
+        descent = self.target.sensitivities(self.modes, self._X, c) - matrix[:, r:] @ b.ravel()
+        # Each derivative's inner products with the terms of c are a filter, over d, of that mode's own c_j.
+        filters = np.zeros((r, 2 * reach + 1, r, 1 + count * inputs), complex)
+        filters[..., 0] = (gamma**2 * b_products).transpose(2, 0, 1)
+        for m in range(count):
+            filters[:, reach - m :][:, :count, :, 1 + m * inputs :][..., :inputs] = np.einsum(
+                "lij,ila->jlia", gamma[lag[:, m]], b.conj()
+            )
+        cross = shifted.transpose(1, 2, 3, 0).reshape(r, -1, 2 * reach + 1) @ filters.reshape(
+            r, 2 * reach + 1, -1
+        )
+        # [output, j, parameter, (k, i)].
+        cross = cross.reshape(r, c.shape[2], len(c) * r, -1).transpose(1, 0, 3, 2)
+        sizes = matrix.diagonal().real.copy()
+        for block in cross:
+            half = self._solve(np.concatenate([block[:, 0], block[:, 1:].reshape(-1, len(c) * r)]).T, "C")
+            matrix -= half.conj().T @ half
+        return matrix, descent, sizes
+
+    def system(self) -> DenseSystem:
+        return self.modes.system(self.c, self.target.period)

@@ -1,0 +1,73 @@
+"""`optimal` as a method."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ltp_hpc.analysis.surrogate import budget
+from ltp_hpc.errors import NumericalError
+from ltp_hpc.reduction.irka import Irka
+from ltp_hpc.reduction.method import Method, Outcome
+from ltp_hpc.reduction.optimal.ladder import Ladder
+from ltp_hpc.reduction.optimal.optimiser import Optimiser
+from ltp_hpc.reduction.problem import Problem
+from ltp_hpc.systems.dense import DenseSystem
+
+_FAR_BEHIND = 10.0  # IRKA is not worth its time on a lift whose truncation has this many times the error
+
+
+class Optimal(Method):
+    name, steered_by, projects, falls_with_order, pilot = "optimal", "kernel", False, True, Irka
+    # Its error can be far below IRKA's, and a descent is dear to repeat.
+    first_accuracy = budget.NORM_ACCURACY
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._current: Ladder | None = None
+        self._settled: dict[int, DenseSystem] = {}
+
+    def _error(self, model: DenseSystem) -> float:
+        try:
+            error = self.problem.figures(model).error
+        except NumericalError:
+            return np.inf
+        return np.inf if error is None else error
+
+    def _baseline(self, order: int, rival: float) -> Outcome:
+        irka, rough = self.problem.method(Irka), self.problem.balancing().truncation(order)
+        if not irka.known(order) and self._error(rough) > _FAR_BEHIND * rival:
+            return Outcome(rough)
+        return irka.on_surrogate(order)
+
+    def _ladder(self) -> Ladder:
+        surrogate = self.problem.surrogate
+        if self._current is None or self._current.optimiser.kernel is not surrogate.kernel():
+            limits = self.problem.request.harmonics, surrogate.noise, surrogate.has_separate_lift
+            optimiser = Optimiser(surrogate.kernel(), self._error, *limits)
+            self._current = Ladder(
+                optimiser, lambda k: optimiser.starts(k, partial(self._baseline, k)), self._settled
+            )
+        return self._current
+
+    def build(self, order: int, goal: float = 0.0) -> Outcome:
+        return self.problem.on_root(lambda: self._ladder().best(order, goal).outcome)
+
+    def orders_for(self, error: float) -> tuple[int, int]:
+        most, kernel = super().orders_for(error)[1], self.problem.surrogate.kernel
+        return self.problem.on_root(
+            lambda: (self._ladder().optimiser.order_for(error), max(most, kernel().system.n))
+        )
+
+    def polished(self, passing: Outcome, allowed: float) -> list[Outcome]:
+        def polish() -> Outcome:
+            ladder = self._ladder()
+            return ladder.optimiser.descend(ladder.starts(passing.model.n), allowed=allowed).outcome
+
+        return [self.problem.on_root(polish)]
+
+    def reported(self, order: int, outcome: Outcome) -> dict[str, Any]:
+        self._settled[order] = outcome.model
+        return {"gradient_norm": outcome.gradient, "error_history": list(outcome.history)}

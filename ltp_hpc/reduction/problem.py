@@ -1,0 +1,104 @@
+"""What is asked of a reduction, and what its methods share: the surrogate, its balancing, and measured errors."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+from ltp_hpc.analysis.floquet.exponents import least_stable
+from ltp_hpc.analysis.h2.balancing import Balancing
+from ltp_hpc.analysis.h2.lift_bounds import Bounds, error_bounds
+from ltp_hpc.analysis.h2.schur_system import SchurSystem
+from ltp_hpc.analysis.surrogate.small_form import dense_form
+from ltp_hpc.analysis.surrogate.surrogate import Surrogate
+from ltp_hpc.errors import InputError, check_whole
+from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.systems.dense import DenseSystem
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `reduce`. `timing` holds those of a simulation that were given."""
+
+    order: int | None = None
+    tolerance: float | None = None
+    harmonics: int | None = None
+    solver: str = "auto"
+    accuracy: float | None = None
+    bases: bool = False
+    timing: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for value, name, least in (
+            (self.order, "the order", 1),
+            (self.harmonics, "the number of harmonics", 0),
+        ):
+            if value is not None:
+                check_whole(value, name, least)
+        if not (
+            self.tolerance is None or (isinstance(self.tolerance, numbers.Real) and 0 < self.tolerance < 1)
+        ):
+            raise InputError(f"the tolerance is a relative error between 0 and 1, not {self.tolerance!r}")
+
+
+@dataclass(frozen=True)
+class Figures:
+    """An unstable model has no `error`, and `exponent` is why. `doubt` is the error's uncertainty on the surrogate."""
+
+    error: float | None
+    doubt: float = 0.0
+    bounds: Bounds | None = None
+    exponent: complex | None = None
+
+
+class Problem:
+    """The dense half of a reduction. All but `on_root` and `measure` are for rank 0 alone."""
+
+    def __init__(self, surrogate: Surrogate, request: Request) -> None:
+        self.surrogate, self.system, self.request = surrogate, surrogate.system, request
+        self._balancing: tuple[SchurSystem, Balancing] | None = None
+        self._measured: WeakKeyDictionary[DenseSystem, tuple[SchurSystem, SchurSystem, Figures]] = (
+            WeakKeyDictionary()
+        )
+        self._methods: dict[Any, Any] = {}
+
+    def method(self, kind: Callable[[Problem], T]) -> T:
+        """The one instance of a method, so that those which start from it share its work."""
+        if kind not in self._methods:
+            self._methods[kind] = kind(self)
+        return self._methods[kind]
+
+    def on_root(self, function: Callable[..., T], *args: Any, stage: str = "reduction") -> T:
+        self.surrogate.condense()
+        with self.surrogate.stages(stage):
+            return on_root(self.system.comm, function, *args)
+
+    def balancing(self) -> Balancing:
+        """Of the lift, cut to the harmonics that are allowed."""
+        lift = self.surrogate.lift()
+        if self._balancing is None or self._balancing[0] is not lift:
+            self._balancing = lift, Balancing(lift.truncated(self.request.harmonics))
+        self._balancing[1].noise = self.surrogate.noise
+        return self._balancing[1]
+
+    def figures(self, model: DenseSystem, with_bounds: bool = False) -> Figures:
+        kernel = self.surrogate.kernel()
+        if self._measured.get(model, [None])[0] is not kernel:
+            exponent, uncertainty = least_stable(model.A)
+            if exponent.real >= -uncertainty:
+                return Figures(None, exponent=exponent)
+            form = dense_form(model)
+            distance, doubt = kernel.measured_distance(form.system)
+            self._measured[model] = kernel, form.system, Figures(distance, doubt + form.distance)
+        _, reduced, figures = self._measured[model]
+        if model.A.harmonics or not with_bounds:
+            return figures
+        return replace(figures, bounds=error_bounds(self.surrogate.lift(), reduced))
+
+    def measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
+        return self.on_root(self.figures, model, with_bounds, stage="error")
