@@ -98,7 +98,7 @@ class Problem:
         _, reduced, figures = self._measured[model]
         if model.A.harmonics or not with_bounds:
             return figures
-        return replace(figures, bounds=error_bounds(self.surrogate.lift(), reduced))
+        return replace(figures, bounds=error_bounds(self.surrogate.exact_lift(), reduced))
 
     def measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
         return self.on_root(self.figures, model, with_bounds, stage="error")

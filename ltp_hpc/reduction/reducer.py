@@ -69,12 +69,9 @@ class Reducer(Resource):
     def _finely(self, model: DenseSystem, figures: Figures) -> Figures:
         """Figures that a finer surrogate would not change."""
         surrogate = self.surrogate
-        while figures.error is not None and (norm := surrogate.norm.value):
-            wanted, bounds = budget.accuracy_for(figures.error / norm), figures.bounds
-            coarse = surrogate.distance > budget.ERROR_ACCURACY * figures.error
-            kernel = coarse and surrogate.refine(max(wanted, budget.LEVEL * surrogate.accuracy))
-            lift = bounds and surrogate.refine_lift(budget.ERROR_ACCURACY * bounds.least_part)
-            if not (kernel or lift):
+        while figures.error is not None and surrogate.distance > budget.ERROR_ACCURACY * figures.error:
+            wanted = budget.accuracy_for(figures.error / (surrogate.norm.value or 1.0))
+            if not surrogate.refine(max(wanted, budget.LEVEL * surrogate.accuracy)):
                 break
             figures = self.problem.measure(model)
         return figures

@@ -113,3 +113,21 @@ def test_the_order_is_kept_when_truncation_makes_most_of_the_error():
         ltp.reduce(system, 13, method="bt", harmonics=1, solver=s).report for s in ("direct", "auto")
     )
     assert sparse.order == dense.order == 13 and sparse.h2_error == pytest.approx(dense.h2_error, rel=1e-4)
+
+
+@pytest.mark.parametrize("harmonics", [(3, 2), (2, 3)])
+def test_the_bounds_from_a_separated_lift_are_those_of_the_dense_system(harmonics):
+    system = independent.random_system(5, sparse=True, n=7, inputs=2, outputs=2, harmonics=harmonics)
+    sparse, dense = (
+        ltp.reduce(system, 4, method="bt", harmonics=1, solver=s).report for s in ("direct", "auto")
+    )
+    assert (sparse.route, dense.route) == ("adi", "dense")
+    for key in (
+        "h2_norm",
+        "truncation_error",
+        "lifted_norm",
+        "lifted_error",
+        "error_bound",
+        "sharp_error_bound",
+    ):
+        assert sparse[key] == pytest.approx(dense[key], rel=1e-3 if "error" in key else 1e-6), key

@@ -9,6 +9,7 @@ import numpy as np
 from ltp_hpc.analysis.h2.gramians import gramian_inner_product, is_one_sided, lifted_norm, stable_schur
 from ltp_hpc.analysis.h2.one_sided import harmonic_expansion
 from ltp_hpc.interrupts import stop_if_signalled
+from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import Schur
 from ltp_hpc.systems.dense import DenseSystem
 
@@ -53,7 +54,7 @@ class SchurSystem:
     @property
     def norm_uncertainty(self) -> float:
         """What the formula loses to cancellation, where it takes the root of a sum."""
-        return 0.0 if is_one_sided(self.system) else _root_uncertainty(self.norm, self.lifted_norm)
+        return 0.0 if is_one_sided(self.system) else root_uncertainty(self.norm, self.lifted_norm)
 
     def inner_product(self, other: SchurSystem) -> float:
         return gramian_inner_product(self.system, self.schur, other.system, other.schur)
@@ -61,6 +62,18 @@ class SchurSystem:
     def lifted_distance(self, other: SchurSystem) -> float:
         """‖H - H_r‖, from a factor of the error system."""
         return lifted_norm(self.system - other.system, self.schur.joined(other.schur))
+
+    def truncation(self, harmonics: int) -> float:
+        """‖G - G_[N]‖."""
+        return 0.0 if harmonics >= self.system.harmonics else self.distance(self.truncated(harmonics))
+
+    def lifted_error(self, reduced: SchurSystem) -> float:
+        """‖H_[N] - H_r‖, with N the harmonics of the reduced model."""
+        return self.truncated(reduced.system.harmonics).lifted_distance(reduced)
+
+    def energies(self) -> list[Array]:
+        """Of the harmonics of B, and of C."""
+        return [self.system.B.energies(), self.system.C.energies()]
 
     def distance(self, other: SchurSystem) -> float:
         return self.measured_distance(other)[0]
@@ -71,7 +84,7 @@ class SchurSystem:
         if is_one_sided(error):
             return self.lifted_distance(other), 0.0
         rough = float(np.sqrt(max(self.norm**2 - 2 * self.inner_product(other) + other.norm**2, 0.0)))
-        squared = rough, _root_uncertainty(rough, np.hypot(self.lifted_norm, other.lifted_norm))
+        squared = rough, root_uncertainty(rough, np.hypot(self.lifted_norm, other.lifted_norm))
         if (
             rough > _CANCELLATION * self.norm and squared[1] < _DISTANCE_ACCURACY**2 / 2 * rough
         ) or not self.norm:
@@ -89,7 +102,7 @@ class SchurSystem:
         return min(squared, expanded, key=lambda found: found[1])
 
 
-def _root_uncertainty(root: float, terms: float) -> float:
+def root_uncertainty(root: float, terms: float) -> float:
     """Of a norm whose square is a sum of terms of the size `terms`²."""
     noise = _SQUARES * terms**2
     return float(min(noise / root, np.sqrt(noise)) if root else np.sqrt(noise))

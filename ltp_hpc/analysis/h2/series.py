@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.adi.cascade import Cascade, chain, rows_needed
 from ltp_hpc.linalg.adi.iteration import section
 from ltp_hpc.linalg.layout import Array
@@ -62,13 +63,20 @@ class Series:
         while best.distance > 3 * _RETRY_RATIO * tolerance and tolerance < 1e-6 * self.norm:
             tolerance *= _RETRY_RATIO
             best = min(best, self._measured(self.cascade(tolerance)), key=lambda found: found.distance)
+        if not np.isfinite(best.distance):
+            raise NumericalError(
+                "the model's rates span too many decades for a small dense system to hold them"
+            )
         return best
 
     def _measured(self, cascade: Cascade) -> Realisation:
-        """ADI with the same shifts expands the cascade in the same functions, so nothing cancels."""
         schur = Schur(cascade.S)
-        if schur.rightmost.real >= 0:
-            return Realisation(cascade, schur, np.inf)
+        return Realisation(
+            cascade, schur, self.distance(cascade, schur) if schur.rightmost.real < 0 else np.inf
+        )
+
+    def distance(self, cascade: Cascade, schur: Schur) -> float:
+        """To any stable system. ADI with the same shifts expands it in the same functions, so nothing cancels."""
         W, Ht, square = schur.U.conj().T @ cascade.G, cascade.H.T @ schur.U, 0.0
         for shift, term in zip(self.shifts, self.terms, strict=True):
             gain, first = section(shift)[1][0], schur.shifted_solve(shift, W)
@@ -80,4 +88,4 @@ class Series:
             square += sum(np.sum(((Ht @ Z).real.T - H) ** 2) for Z, H in zip(blocks, term, strict=True))
         observable = schur.transposed.complex_factor(cascade.H)
         square += np.linalg.norm(observable.T @ (schur.U @ W).real) ** 2
-        return Realisation(cascade, schur, float(np.sqrt(square)) + _ROUNDING * self.norm)
+        return float(np.sqrt(square)) + _ROUNDING * self.norm

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from ltp_hpc.analysis.h2.one_sided import from_separated, system_of
+from ltp_hpc.analysis.h2.one_sided import system_of
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
-from ltp_hpc.analysis.h2.series import Realisation, Series
+from ltp_hpc.analysis.h2.separated import SeparatedLift, from_separated
 from ltp_hpc.analysis.surrogate.full_order import FullOrderRun
-from ltp_hpc.analysis.surrogate.small_form import Measured, SmallForm
-from ltp_hpc.errors import NumericalError
+from ltp_hpc.analysis.surrogate.small_form import SmallForm
 from ltp_hpc.linalg.adi.cascade import Cascade
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import Schur
@@ -32,13 +29,6 @@ def _zero(run: FullOrderRun) -> SchurSystem:
     return SchurSystem(DenseSystem.zero(run.system.inputs, run.system.outputs, run.system.period))
 
 
-def _realised(series: Series, tolerance: float) -> Realisation:
-    found = series.realised(tolerance)
-    if not np.isfinite(found.distance):
-        raise NumericalError("the model's rates span too many decades for a small dense system to hold them")
-    return found
-
-
 def rough_lift(run: FullOrderRun, accuracy: float) -> SchurSystem:
     """A system with about the model's lift, to this relative accuracy."""
     if not run.expansion.norm:
@@ -50,31 +40,29 @@ def rough_lift(run: FullOrderRun, accuracy: float) -> SchurSystem:
 def lifted_form(run: FullOrderRun, accuracy: float) -> SmallForm:
     """The same, with its distance from the model."""
     expansion = run.expansion
-    norm = Measured(expansion.norm, expansion.norm_uncertainty) if run.measures_norm else None
     if not expansion.norm:
-        return SmallForm(_zero(run), run.amplification * expansion.distance, norm)
-    found = _realised(expansion.series(), accuracy * expansion.norm)
+        return SmallForm(_zero(run), run.amplification * expansion.distance)
+    found = expansion.series().realised(accuracy * expansion.norm)
     distance = run.amplification * (expansion.distance + found.distance)
-    return SmallForm(_reference(run, found.cascade, found.schur), distance, norm)
+    return SmallForm(_reference(run, found.cascade, found.schur), distance)
 
 
-def one_sided_form(run: FullOrderRun, lift_accuracy: float, accuracy: float) -> SmallForm | None:
-    """A system with the model's kernel and one port constant, if that takes few states."""
-    first = run.expansion
-    if not first.norm:
+def separated_lift(run: FullOrderRun, accuracy: float) -> tuple[SeparatedLift, float]:
+    """For both ports periodic: the lift, to this relative accuracy, and its distance from the model."""
+    expansion = run.expansion
+    lift = SeparatedLift(
+        expansion.series(), run.channels(), run.observing.width, run.transposed, accuracy * expansion.norm
+    )
+    return lift, run.amplification * (expansion.distance + lift.lag.distance)
+
+
+def one_sided_form(lift: SeparatedLift, distance: float, accuracy: float) -> SmallForm | None:
+    """A system with the kernel of a lift that is at this distance, and one port constant, if that takes few states."""
+    if (expanded := from_separated(lift, accuracy)) is None:
         return None
-    single, channels = _realised(first.series().with_one_input(), lift_accuracy * first.norm), run.channels()
-    seen = _seen(run, single.cascade.H.reshape(len(single.cascade.S) * channels.shape[0], -1))
-    if run.transposed:
-        channels, seen = channels.reversed(), seen.reversed()
-    if (expanded := from_separated(single, channels, seen, accuracy)) is None:
-        return None
-    second, series = expanded
-    found = _realised(series, accuracy * second.norm)
-    reference = SchurSystem(system_of(found.cascade, seen.shape[1], seen.period), found.schur)
-    lifted = run.amplification * (first.distance + single.distance)
+    expansion, series = expanded
+    found = series.realised(accuracy * expansion.norm)
+    system = SchurSystem(system_of(found.cascade, lift.outputs, lift.period), found.schur)
     return SmallForm(
-        reference.dual() if run.transposed else reference,
-        lifted + second.distance + found.distance,
-        Measured(second.norm, lifted + second.norm_uncertainty),
+        system.dual() if lift.transposed else system, distance + expansion.distance + found.distance
     )

@@ -27,15 +27,14 @@ class Measured:
 
 @dataclass(frozen=True, eq=False)
 class SmallForm:
-    """`system` is within `distance` of the model in the H2 norm. `known_norm` may be sharper than its own."""
+    """`system` is within `distance` of the model in the H2 norm."""
 
     system: SchurSystem
     distance: float
-    known_norm: Measured | None = None
 
     @property
     def norm(self) -> Measured:
-        return self.known_norm or Measured(self.system.norm, self.distance + self.system.norm_uncertainty)
+        return Measured(self.system.norm, self.distance + self.system.norm_uncertainty)
 
 
 def dense_form(system: DenseSystem) -> SmallForm:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ltp_hpc.analysis.h2.schur_system import SchurSystem
+from ltp_hpc.analysis.h2.schur_system import SchurSystem, root_uncertainty
+from ltp_hpc.analysis.h2.separated import SeparatedLift
 from ltp_hpc.analysis.surrogate import budget
-from ltp_hpc.analysis.surrogate.condensing import lifted_form, one_sided_form, rough_lift
+from ltp_hpc.analysis.surrogate.condensing import lifted_form, one_sided_form, rough_lift, separated_lift
 from ltp_hpc.analysis.surrogate.full_order import FullOrderRun, Snapshot, Store
 from ltp_hpc.analysis.surrogate.small_form import Measured, SmallForm, dense_form
 from ltp_hpc.analysis.surrogate.stability import require_stable
@@ -57,8 +59,9 @@ class Surrogate(Resource):
         self.share = 1.0  # the norm over the lifted norm, where it is far smaller
         self._form: SmallForm | None = None
         self._lift: tuple[float, SchurSystem] | None = None
-        self._figures: tuple[Measured, float] | None = None
-        self._dense: tuple[SmallForm | None, tuple[Measured, float] | None] | None = None
+        self._separated: tuple[SeparatedLift, float] | None = None
+        self._norm: Measured | None = None
+        self._distance: float | None = None
         snapshot = store.load() if store else None
         self.resumed = snapshot is not None
         try:
@@ -92,30 +95,33 @@ class Surrogate(Resource):
             run.insist()
         self._persevere(start)
 
+    @cached_property
+    def _dense(self) -> tuple[SmallForm | None, Measured, float] | None:
+        """The dense form, on rank 0, with its norm and distance; or None if there is none."""
+        dense, forms = as_dense(self.system), []
+
+        def build() -> tuple[Measured, float]:
+            forms.append(dense_form(dense))
+            return forms[0].norm, forms[0].distance
+
+        try:
+            figures = self._on_root(build)
+        except NumericalError as error:
+            if dense.A.harmonics:
+                warn(f"{error}: going on by harmonic balance", self.comm)
+            return None
+        return forms[0] if forms else None, *figures
+
     def _try_dense(self, at_any_accuracy: bool = False) -> bool:
         """Whether the dense form is accurate, and has now taken over."""
-        if self._dense is None:
-            dense = as_dense(self.system)
-            try:
-                self._use(lambda: dense_form(dense))
-                self._dense = self._form, self._figures
-            except NumericalError as error:
-                self._dense = None, None
-                if self.system.A.harmonics:
-                    warn(f"{error}: going on by harmonic balance", self.comm)
-        norm = self._dense[1] and self._dense[1][0]
-        if (
-            not norm
-            or norm.uncertainty > (_USELESS if at_any_accuracy else budget.NORM_ACCURACY) * norm.value
-        ):
-            self._form = self._figures = None
+        allowed = _USELESS if at_any_accuracy else budget.NORM_ACCURACY
+        if self._dense is None or self._dense[1].uncertainty > allowed * self._dense[1].value:
             return False
         self.destroy()
-        self.run, (self._form, self._figures) = None, self._dense
+        self.run, self._separated, (self._form, self._norm, self._distance) = None, None, self._dense
         if self._store:
-            self._store.offer(
-                lambda: (self.apply(_arrays_of) | {"distance": np.array(self.distance)}, {}), force=True
-            )
+            distance = {"distance": np.array(self._distance)}
+            self._store.offer(lambda: (self.apply(_arrays_of) | distance, {}), force=True)
         return True
 
     def _persevere(self, work: Callable[[], None]) -> None:
@@ -136,19 +142,13 @@ class Surrogate(Resource):
         small = snapshot[0]
         if "Q" not in small:
             return self._open_run().resume(*snapshot, self._slack)
+        if "distance" not in small:  # version 1 has none, and only the model itself can give it
+            return self._open()
         B, C = (PeriodicMatrix(small[name], float(small["period"]) or None) for name in "BC")
-        system = DenseSystem.with_constant(small["Q"], B, C)
-        if "distance" in small:
-            return self._use(lambda: SmallForm(SchurSystem(system), float(small["distance"])))
-        return self._open()  # version 1 has no distance, which only the model itself can give
-
-    def _use(self, build: Callable[[], SmallForm]) -> None:
-        def keep() -> tuple[Measured, float]:
-            self._form = build()
-            return self._form.norm, self._form.distance
-
-        with self.stages("surrogate"):
-            self._figures = on_root(self.comm, keep)
+        form = self._form = SmallForm(
+            SchurSystem(DenseSystem.with_constant(small["Q"], B, C)), float(small["distance"])
+        )
+        self._norm, self._distance = self._on_root(lambda: form.norm), form.distance
 
     @property
     def guarantee(self) -> str:
@@ -205,7 +205,7 @@ class Surrogate(Resource):
         return True
 
     def _extend(self, run: FullOrderRun) -> None:
-        self._form = self._figures = None
+        self._form = self._separated = self._norm = self._distance = None
         unsaved, accuracy = False, self.finest_lift
         allowed = min(accuracy, budget.NORM_ACCURACY)  # a slip changes the norm to first order
 
@@ -236,37 +236,50 @@ class Surrogate(Resource):
         if self._store and unsaved and self.run:
             self._store.offer(run.snapshot, force=True)
 
-    def _condensed(self) -> SmallForm:
+    def _separate(self) -> Measured:
         assert self.run is not None
-        lift = budget.COMPRESSION * self.finest_lift
-        if self.has_separate_lift and (
-            form := one_sided_form(self.run, lift, budget.COMPRESSION * self.accuracy)
-        ):
-            return form
-        # With one start column the expansion is small as it is, and keeps all the orders that it can offer.
-        form = lifted_form(
-            self.run, lift if self.run.width > 1 else min(lift, budget.COMPRESSION * budget.FINEST)
-        )
-        self._lift = self.finest_lift, form.system
-        return form
+        lift, distance = self._separated = separated_lift(self.run, budget.COMPRESSION * self.finest_lift)
+        return Measured(lift.norm, distance + root_uncertainty(lift.norm, lift.lifted_norm))
 
-    def condense(self) -> tuple[Measured, float]:
-        """Build the small system if the expansion has grown. Returns `norm` and `distance`. Collective."""
-        if self._figures is None:
-            self._use(self._condensed)
-        assert self._figures is not None
-        return self._figures
+    def _condense(self) -> float:
+        assert self.run is not None
+        self._form = self._separated and one_sided_form(*self._separated, budget.COMPRESSION * self.accuracy)
+        if self._form is None:
+            # With one start column the expansion is small as it is, and keeps all the orders that it can offer.
+            accuracy = self.finest_lift if self.run.width > 1 else min(self.finest_lift, budget.FINEST)
+            self._form = lifted_form(self.run, budget.COMPRESSION * accuracy)
+            self._lift = self.finest_lift, self._form.system
+        return self._form.distance
+
+    def _on_root(self, build: Callable[[], T]) -> T:
+        with self.stages("surrogate"):
+            return on_root(self.comm, build)
 
     @property
     def norm(self) -> Measured:
-        if self.run and self.run.measures_norm:
-            return Measured(self.run.expansion.norm, self.run.expansion.norm_uncertainty)
-        return self.condense()[0]
+        """Collective."""
+        if self._norm is None and (run := self.run):
+            if self.has_separate_lift and run.expansion.norm:
+                self._norm = self._on_root(self._separate)
+            elif run.measures_norm or not run.expansion.norm:
+                self._norm = Measured(run.expansion.norm, run.amplification * run.expansion.norm_uncertainty)
+            else:  # the driving port is periodic, and the lift weighs an even number of samples differently
+                self._distance = self._on_root(self._condense)
+                self._norm = self._on_root(lambda: self._form.norm)  # type: ignore[union-attr]
+        assert self._norm is not None
+        return self._norm
+
+    def condense(self) -> float:
+        """Build the small system if the expansion has grown, and return `distance`. Collective."""
+        if self.norm and self._distance is None:
+            self._distance = self._on_root(self._condense)
+        assert self._distance is not None
+        return self._distance
 
     @property
     def distance(self) -> float:
-        """A bound on the H2 distance between `kernel` and the model."""
-        return self.condense()[1]
+        """A bound on the H2 distance between `kernel` and the model. Collective."""
+        return self.condense()
 
     @property
     def noise(self) -> float:
@@ -281,6 +294,10 @@ class Surrogate(Resource):
         """The small system for norms and errors. On rank 0 only, after `condense`."""
         assert self._form is not None
         return self._form.system
+
+    def exact_lift(self) -> SchurSystem | SeparatedLift:
+        """The lift at its full accuracy, for bounds. On rank 0 only, after `condense`."""
+        return self._separated[0] if self._separated else self.kernel()
 
     def refine_lift(self, accuracy: float) -> bool:
         """Take `lift` a step towards this relative accuracy. Return whether it has changed."""

@@ -54,8 +54,8 @@ def test_the_distance_bounds_the_true_one_however_early_and_loosely_the_run_stop
             run.extend(accuracy, lambda: None)
             form = lifted_form(run, accuracy / 3)
             assert independent.distance(system, wrap(form.system.system, system.comm)) <= form.distance
-            assert form.norm.value == pytest.approx(
-                independent.norm(system), rel=1e-12, abs=form.norm.uncertainty
+            assert run.expansion.norm == pytest.approx(
+                independent.norm(system), rel=1e-12, abs=run.expansion.norm_uncertainty
             )
 
 
