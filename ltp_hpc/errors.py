@@ -6,9 +6,7 @@ import difflib
 import numbers
 from collections.abc import Iterable
 
-_ON_THE_AXIS = (
-    1e-7  # the root of the rounding unit, by which rounding moves a double eigenvalue, and a margin
-)
+ON_THE_AXIS = 1e-7  # the root of the rounding unit, by which rounding moves a double eigenvalue, and a margin
 
 
 class LTPError(Exception):
@@ -61,7 +59,7 @@ def refuse_unless_left(exponent: complex, uncertainty: float, scale: float, kind
     if exponent.real > uncertainty:
         raise UnstableError(exponent, kind)
     if exponent.real >= -uncertainty:
-        if uncertainty <= _ON_THE_AXIS * scale:
+        if uncertainty <= ON_THE_AXIS * scale:
             raise UnstableError(1j * exponent.imag if abs(exponent.imag) > uncertainty else 0.0, kind)
         raise UndecidedError(f"its {kind} {exponent:.6g} is known only to within {uncertainty:.1e}")
 

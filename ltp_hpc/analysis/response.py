@@ -7,12 +7,13 @@ The input exp(st) gives the steady output Σ g_k(s) exp((s + ikω)t), where, for
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.linalg as la
 
+from ltp_hpc.analysis.floquet.exponents import disturbed
 from ltp_hpc.analysis.h2.expansion import harmonic_outputs
 from ltp_hpc.analysis.h2.formulas import dense_subsystems
 from ltp_hpc.analysis.norms import is_noise
@@ -48,7 +49,7 @@ def small_form(system: LTPSystem, solver: str, accuracy: float = 0.0) -> tuple[D
     except (UnstableError, UndecidedError):
         if system.A.harmonics or not choose_route(system.data, solver).dense_first:
             raise
-    return on_root(system.comm, DenseSystem.scaled, as_dense(system)), 0.0
+    return as_dense(system), 0.0
 
 
 def _noise(pencil: SparsePencil | HarmonicPencil, port: Port, shift: complex, rhs: Array, X: Array) -> Array:
@@ -109,16 +110,22 @@ def _from_small_form(
     small: DenseSystem, distance: float, period: float | None, points: Array, harmonics: int
 ) -> tuple[Array, Array]:
     stride = round(small.period / period) if small.period and period else 1  # 2 if Floquet doubled the period
-    schur = Schur(small.Q)
-    values = dense_subsystems(small, schur, points, stride * harmonics)[:, ::stride]
+
+    def values_of(system: DenseSystem) -> tuple[Array, Schur]:
+        schur = Schur((system := system if distance else system.scaled()).Q)
+        return dense_subsystems(system, schur, points, stride * harmonics)[:, ::stride], schur
+
+    values, schur = values_of(small)
+    if not distance:  # the model itself, whose rounding error is measured
+        moved = np.abs(values - values_of(replace(small, A=disturbed(small)))[0])
+        return values, (_SAFETY * moved + _ROUNDING * np.abs(values)).max(axis=1)
     # An error of some H2 norm is largest if it is one peak, which is as wide as the nearest pole is far.
     gaps = points[:, None] - schur.eigenvalues
     if small.B.harmonics:
         turns = np.clip(np.round(gaps.imag / small.omega), -small.B.harmonics, small.B.harmonics)
         gaps = gaps - 1j * small.omega * turns
     widths = np.maximum(np.abs(gaps).min(axis=1), 1e-300)
-    ports = np.linalg.norm(small.B.lift()) * np.linalg.norm(small.C.lift())
-    noise = _SAFETY * distance / np.sqrt(widths) + (0.0 if distance else _ROUNDING * ports / widths)
+    noise = _SAFETY * distance / np.sqrt(widths)
     return values, noise[:, None, None]
 
 

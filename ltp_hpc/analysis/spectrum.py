@@ -67,10 +67,10 @@ def _vague(exponents: Array, uncertainties: Array) -> int:
 
 
 def _dense(system: LTPSystem, count: int) -> tuple[Array, Array]:
-    found = on_root(system.comm, dense_exponents, as_dense(system).A, count)
+    found = on_root(system.comm, dense_exponents, as_dense(system), count)
     vague = not system.A.harmonics and (found[1] > 1e-9 * np.abs(found[0])).any()
     if vague and (symmetric := symmetrised(as_sparse(system))):
-        return on_root(system.comm, dense_exponents, symmetric.dense().A, count)
+        return on_root(system.comm, dense_exponents, symmetric.dense(), count)
     return found
 
 

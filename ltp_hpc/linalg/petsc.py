@@ -163,7 +163,9 @@ class Operator(Resource):
         diagonal = self.matrix.getDiagonal()
         sizes += np.abs(diagonal.array_r)
         diagonal.destroy()
-        return not self.layout.any((np.abs(self(x) - self(x, True))[:, 0] > 1e-13 * sizes).any())
+        return not self.layout.any(
+            (np.abs(self(x) - self(x, True))[:, 0] > 4 * np.finfo(float).eps * sizes).any()
+        )
 
 
 @contextmanager

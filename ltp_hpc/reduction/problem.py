@@ -89,7 +89,7 @@ class Problem:
     def figures(self, model: DenseSystem, with_bounds: bool = False) -> Figures:
         kernel = self.surrogate.kernel()
         if self._measured.get(model, [None])[0] is not kernel:
-            exponent, uncertainty = least_stable(model.A)
+            exponent, uncertainty = least_stable(model)
             if exponent.real >= -uncertainty:
                 return Figures(None, exponent=exponent)
             form = dense_form(model)

@@ -17,11 +17,16 @@ _LARGEST_PERIOD_RATIO = 16
 
 @dataclass(frozen=True, eq=False)
 class DenseSystem(Timed):
-    """x' = A(t) x + B(t) u, y = C(t) x. The three matrices carry the same period."""
+    """x' = A(t) x + B(t) u, y = C(t) x. The three matrices carry the same period.
+
+    Where E was divided out, that has left errors of about `noise` in each entry of A, and `port_noise` of B.
+    """
 
     A: PeriodicMatrix
     B: PeriodicMatrix
     C: PeriodicMatrix
+    noise: Array | float = 0.0
+    port_noise: float = 0.0
 
     @classmethod
     def with_constant(cls, Q: Array, B: PeriodicMatrix, C: PeriodicMatrix) -> DenseSystem:
@@ -84,7 +89,8 @@ class DenseSystem(Timed):
         """The same system in the states x / scales."""
         A, B, C = (X.coefficients for X in (self.A, self.B, self.C))
         parts = A * (scales / scales[:, None]), B / scales[:, None], C * scales
-        return DenseSystem(*(PeriodicMatrix(X, self.period) for X in parts))
+        A, B, C = (PeriodicMatrix(X, self.period) for X in parts)
+        return DenseSystem(A, B, C)
 
     def state_scales(self) -> Array:
         """Scales that balance the rows and columns of A, at little cost to the sizes of B and C."""

@@ -50,7 +50,7 @@ def choose_route(system: DenseSystem | SparseSystem, solver: str = "auto") -> Ro
         first, last = DENSE_LIMIT if full else _SPARSE_FLOQUET_LIMIT, DENSE_LIMIT
     else:
         first, last = _FULL_MATRIX_LIMIT if full else DENSE_LIMIT, _FALLBACK_LIMIT
-    steps = max(_FEWEST_STEPS, n // 6) if n <= _FALLBACK_LIMIT else _MOST_STEPS
+    steps = min(max(_FEWEST_STEPS, n**2 // 1500), _MOST_STEPS)  # a step costs about n, and dense work n³
     # Each mode of a periodic A has many harmonics.
     limits = steps * (4 if periodic else 1), 8 * steps
     return Route(solver, periodic, solver == "auto" and n <= first, n <= last, n <= DENSE_LIMIT, *limits)

@@ -175,10 +175,22 @@ def _divide_by_mass(system: SparseSystem) -> DenseSystem:
     E = system.E.toarray()
     rows, columns, *_, info = la.lapack.dgeequb(E)
     balanced = rows[:, None] * E * columns
-    if info or np.linalg.cond(balanced) > 1e14:
+    lu, pivots, singular = la.lapack.dgetrf(balanced)
+    if info or singular or la.lapack.dgecon(lu, la.norm(balanced, 1))[0] < 1e-14:
         raise singular_mass_error()
-    inverse = columns[:, None] * la.inv(balanced) * rows
-    return DenseSystem(inverse @ A, inverse @ B, C)
+    inverse = columns[:, None] * la.lapack.dgetri(lu, pivots)[0] * rows
+    spread = np.finfo(float).eps * (abs(system.E).T @ np.abs(inverse).T).T
+
+    def divided(X: PeriodicMatrix) -> PeriodicMatrix:
+        """With one correction, as a product with an inverse is not backward stable."""
+        first = inverse @ X
+        return first + inverse @ (
+            X - PeriodicMatrix(np.array([system.E @ Y for Y in first.coefficients]), X.period)
+        )
+
+    A, B = divided(A), divided(B)
+    noise, loads = spread @ np.abs(A.coefficients).sum(axis=0), np.linalg.norm(B.lift(), axis=1)
+    return DenseSystem(A, B, C, noise, float(la.norm(spread @ loads) / (la.norm(loads) or 1.0)))
 
 
 def singular_mass_error(detail: str = "") -> InputError:

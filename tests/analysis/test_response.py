@@ -26,9 +26,8 @@ def test_large_scale_routes_give_the_dense_subsystems(frequencies):
 def test_harmonic_balance_gives_the_subsystems_of_the_floquet_form():
     A, B, C, E = independent.periodic_state_matrices(1, n=5)
     system = ltp.LTPSystem(A, B, C, E=E, period=1.0)
-    np.testing.assert_allclose(
-        ltp.subsystems(system, 2j, solver="direct"), ltp.subsystems(system, 2j), atol=1e-8
-    )
+    found, exact = (ltp.subsystems(system, [0.0, 2j], solver=solver) for solver in ("direct", "auto"))
+    np.testing.assert_allclose(found, exact, atol=1e-8)
 
 
 def test_the_harmonic_transfer_function_is_that_of_the_toeplitz_matrices():
@@ -76,3 +75,16 @@ def test_the_spectrum_of_an_unstable_model_is_given_and_flagged():
     )
     np.testing.assert_allclose(found.exponents, [7.0, -1.0])
     assert not found.stable
+
+
+def test_the_noise_of_an_unstable_models_response_covers_its_rounding():
+    A = np.diag([3.0, -1.0]) - 1e13 * np.array([[1.0, -1.0], [-1.0, 1.0]])  # tied, so x' = x + u / 2
+    found = ltp.response(ltp.LTPSystem(A, [1.0, 0.0], [1.0, 0.0]), [0.5], harmonics=0)
+    assert abs(found.values.item() - 0.5 / (0.5j - 1)) <= found.noise.item()
+
+
+def test_two_models_are_compared_in_frequency_and_in_time():
+    first, second = (ltp.LTPSystem([[-rate]], 1.0, 1.0) for rate in (1.0, 2.0))
+    assert ltp.compare_responses(first, second, [0.0], 0).largest_difference == pytest.approx(0.5)
+    runs = ltp.compare_simulations(first, second, until=20.0, step=0.01)
+    assert runs.difference[-1, 0] == pytest.approx(0.5) and len(runs.second.times) == 2001

@@ -14,64 +14,79 @@ from ltp_hpc.analysis.floquet.transform import floquet_exponents
 from ltp_hpc.linalg.eigen.rightmost import distances_to, sorted_rightmost
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import AXIS_MARGIN
+from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
 
-_DISTURBANCE = 32 * np.finfo(float).eps
+_DISTURBANCE = 32.0
 _SAFETY = 10.0
 _CLEAR = 1e-6  # of the fastest rate: no rounding error has made a mode decay that fast
 _FLOQUET_MARGIN = 1e-12  # times ω: nearer to the axis than this, the side of an exponent is rounding
 _ACCURATE = 1e-8
+_NOISY = 1e-13  # of A: errors beyond this widen that margin
 
 
-def _disturbed(values: Array) -> Array:
-    return values * (1 + _DISTURBANCE * np.random.default_rng(0).standard_normal(values.shape))
+def disturbed(system: DenseSystem) -> PeriodicMatrix:
+    """A, with each entry changed by many times its rounding error."""
+    values = system.A.coefficients
+    errors = (
+        np.finfo(float).eps * np.abs(values) + (np.arange(len(values)) == 0)[:, None, None] * system.noise
+    )
+    return PeriodicMatrix(
+        values + _DISTURBANCE * errors * np.random.default_rng(0).standard_normal(values.shape), system.period
+    )
 
 
 def _eigenvalues(Q: Array) -> Array:
     return sorted_rightmost(la.eigvals(Q, check_finite=False))
 
 
-def _with_uncertainties(A: PeriodicMatrix, values: Array) -> tuple[Array, Array]:
+def _with_uncertainties(system: DenseSystem, values: Array) -> tuple[Array, Array]:
+    A = disturbed(system)
     if not A.harmonics:
         # In the other order of states, LAPACK's own errors are other ones too.
-        again = _eigenvalues(_disturbed(A.mean)[::-1, ::-1])
+        again = _eigenvalues(A.mean[::-1, ::-1])
         return values, _SAFETY * distances_to(values, again) + AXIS_MARGIN * np.abs(values).max()
     later = np.exp(0.7j * np.arange(A.harmonics + 1))[:, None, None]
-    again = floquet_exponents(PeriodicMatrix(_disturbed(A.coefficients) * later, A.period), quiet=True)
+    again = floquet_exponents(PeriodicMatrix(A.coefficients * later, A.period), quiet=True)
     omega = frequency(A.period)
     with np.errstate(invalid="ignore"):
         moves = distances_to(values, np.concatenate([again, again + 1j * omega, again - 1j * omega]))
     return values, _SAFETY * np.nan_to_num(moves, nan=np.inf) + _FLOQUET_MARGIN * omega
 
 
-def least_stable(A: PeriodicMatrix) -> tuple[complex, float]:
+def least_stable(system: DenseSystem) -> tuple[complex, float]:
     """The exponent that could lie furthest right, and its uncertainty; or the rightmost, if that is unstable."""
+    A = system.A
     values = floquet_exponents(A, quiet=True) if A.harmonics else _eigenvalues(A.mean)
     rates = np.abs(values[np.isfinite(values)]).max(initial=frequency(A.period) if A.harmonics else 0.0)
+    rates *= max(np.max(system.noise) / (_NOISY * np.abs(A.coefficients).max() or 1.0), 1.0)
     if values[0].real < -_CLEAR * rates:
         return complex(values[0]), 0.0
-    values, uncertainties = _with_uncertainties(A, values)
+    values, uncertainties = _with_uncertainties(system, values)
     near = values.real >= -_CLEAR * rates
     worst = 0 if values[0].real > uncertainties[0] else (values.real + uncertainties)[near].argmax()
     return complex(values[worst]), float(uncertainties[worst])
 
 
-def dense_exponents(A: PeriodicMatrix, count: int) -> tuple[Array, Array]:
+def dense_exponents(system: DenseSystem, count: int) -> tuple[Array, Array]:
     """The `count` rightmost, and their uncertainties."""
+    A = system.A
     values = floquet_exponents(A) if A.harmonics else _eigenvalues(A.mean)
-    values, uncertainties = _with_uncertainties(A, values)
+    values, uncertainties = _with_uncertainties(system, values)
     if not A.harmonics and (uncertainties > _ACCURATE * np.abs(values))[:count].any():
         with suppress(la.LinAlgError), np.errstate(all="ignore"):
-            return _mended_by_inverse(A.mean, values, uncertainties, count)
+            return _mended_by_inverse(system, values, uncertainties, count)
     return values[:count], uncertainties[:count]
 
 
-def _mended_by_inverse(Q: Array, values: Array, uncertainties: Array, count: int) -> tuple[Array, Array]:
+def _mended_by_inverse(
+    system: DenseSystem, values: Array, uncertainties: Array, count: int
+) -> tuple[Array, Array]:
     """Beside very fast modes, the slow ones are only accurate as eigenvalues of the inverse."""
-    if not np.isfinite(inverse := np.linalg.inv(Q)).all():
+    if not np.isfinite(inverse := np.linalg.inv(system.Q)).all():
         raise la.LinAlgError
     inverses = _eigenvalues(inverse)
-    again = _eigenvalues(np.linalg.inv(_disturbed(Q))[::-1, ::-1])
+    again = _eigenvalues(np.linalg.inv(disturbed(system).mean)[::-1, ::-1])
     moves = _SAFETY * distances_to(inverses, again) + AXIS_MARGIN * np.abs(inverses).max()
     relative = moves / np.abs(inverses)
     slow, fast = np.argsort(-np.abs(inverses)), np.argsort(np.abs(values))

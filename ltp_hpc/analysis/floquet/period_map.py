@@ -24,6 +24,7 @@ from ltp_hpc.systems.sparse import SparseSystem
 # What one step may hold: the growth of a mode that need only be noticed, the angle of one that must not be
 # damped, and the spread of the exponents that are wanted.
 _GROWTH_PER_STEP, _ANGLE_PER_STEP, _SPREAD_PER_STEP = 15.0, 4.0, 3.0
+_HIDDEN_DAMPING = 1e-2
 _FEWEST_STEPS, _STEPS_PER_HARMONIC, _MOST_STEPS = 8, 4, 2**15
 _PRECAUTION_WORK = 4e6  # steps times unknowns, to spend on modes that may not exist
 _ROUGH, _TOLERANCE = 1e-3, 1e-7
@@ -51,11 +52,17 @@ class _Search:
     def _safe_steps(self, line: float, final: bool = True) -> int:
         """Enough steps that nothing right of the line is damped for want of resolution."""
         growth, frequency = self.bounds.reach(line)
-        steps = self.period * max(growth / _GROWTH_PER_STEP, frequency / _ANGLE_PER_STEP if final else 0.0)
+        # A step damps an oscillation by angle¹⁰ / 4.6e8. That must stay a small share of the decay at the line.
+        angle = (
+            min((_HIDDEN_DAMPING * 4.6e8 * abs(line) / frequency) ** (1 / 9), _ANGLE_PER_STEP)
+            if line and frequency
+            else _ANGLE_PER_STEP
+        )
+        steps = self.period * max(growth / _GROWTH_PER_STEP, frequency / max(angle, 0.3) if final else 0.0)
         affordable = np.clip(_PRECAUTION_WORK / self.layout.n, 256, _MOST_STEPS // 4)
         if final and steps > affordable:
             warn(
-                f"modes faster than {_ANGLE_PER_STEP * affordable / self.period:.3g} rad/s may be missed by "
+                f"modes faster than {angle * affordable / self.period:.3g} rad/s may be missed by "
                 "the search for Floquet exponents, and the model's entries do not rule them out",
                 self.layout.comm,
             )
@@ -102,6 +109,8 @@ class _Search:
         best = self._converged(subspace, steps, shift, rates, tolerance)
         other = self._converged(subspace, (steps + 1) // 2, shift, best, tolerance)
         while not self._agree(best, other, tolerance):
+            if abs(best[-1].real - other[-1].real) > _HIDDEN_DAMPING * abs(best[-1].real):
+                subspace.restart()
             steps, shift = 2 * steps, (best[0] + best[-1]).real / 2
             best, other = self._converged(subspace, steps, shift, best, tolerance), best
         return best

@@ -207,7 +207,7 @@ class FullOrderRun(Resource):
             if expansion.advance(None if expansion.steps else slowest):
                 after_step()
             norm = expansion.norm or first
-            done = np.log(first / (expansion.lack.tail + 1e-300)) / np.log(2 + first / (accuracy * norm))
+            done = np.log1p(first / (expansion.lack.tail + 1e-300)) / np.log1p(first / (accuracy * norm))
             detail = f"step {expansion.steps}, accuracy {expansion.lack.tail / norm:.1e}"
             advance("surrogate", done, detail, self.system.layout.comm)
 

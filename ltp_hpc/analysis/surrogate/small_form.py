@@ -42,10 +42,12 @@ def dense_form(system: DenseSystem) -> SmallForm:
 
     Raises `NumericalError` if no scaling tried leaves it stable to rounding error.
     """
-    inexact = Inexact()
+    inexact = Inexact(system.noise, system.port_noise)
     if system.A.harmonics:
         form = floquet_transform(system)
-        system, inexact = form.system, Inexact(form.defect, form.port_defect)
+        share = np.max(system.noise) / np.abs(system.A.coefficients).max()
+        inexact = Inexact(form.defect + share * np.abs(form.Q), form.port_defect + system.port_noise)
+        system = form.system
     best: SmallForm | None = None
     pending: list[Array] = [system.state_scales(), np.ones(system.n), system.scales_for_A()]
     tried: list[Array] = []

@@ -23,7 +23,7 @@ from ltp_hpc.systems.system import LTPSystem, as_dense
 def _dense_look(system: LTPSystem) -> tuple[complex, float] | None:
     """None if the dense exponents show the model stable; else the one in doubt, and its uncertainty."""
     try:
-        exponent, uncertainty = on_root(system.comm, least_stable, as_dense(system).A)
+        exponent, uncertainty = on_root(system.comm, least_stable, as_dense(system))
     except NumericalError:
         return 0j, np.inf
     return None if exponent.real < -uncertainty else (exponent, uncertainty)

@@ -15,7 +15,7 @@ from ltp_hpc.analysis.surrogate.condensing import lifted_form, one_sided_form, r
 from ltp_hpc.analysis.surrogate.full_order import FullOrderRun, Snapshot, Store
 from ltp_hpc.analysis.surrogate.small_form import Measured, SmallForm, dense_form
 from ltp_hpc.analysis.surrogate.stability import require_stable
-from ltp_hpc.errors import NumericalError
+from ltp_hpc.errors import InputError, NumericalError
 from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.adi.iteration import SlowConvergence
 from ltp_hpc.linalg.parallel import on_root
@@ -31,6 +31,7 @@ from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
 T = TypeVar("T")
 _NARROW = 8  # columns; with more, exact solves are dear because they shed none
 _RESTART_MARGIN, _MOST_RESTARTS = 1e-2, 2
+_MOST_DECADES = 125
 _USELESS = 0.1  # the relative uncertainty of a norm that is refused
 
 
@@ -62,6 +63,7 @@ class Surrogate(Resource):
         self._separated: tuple[SeparatedLift, float] | None = None
         self._norm: Measured | None = None
         self._distance: float | None = None
+        _check_units(system)
         snapshot = store.load() if store else None
         self.resumed = snapshot is not None
         try:
@@ -267,6 +269,8 @@ class Surrogate(Resource):
                 self._distance = self._on_root(self._condense)
                 self._norm = self._on_root(lambda: self._form.norm)  # type: ignore[union-attr]
         assert self._norm is not None
+        if not np.isfinite(self._norm.value + self._norm.uncertainty):
+            raise NumericalError("the model's gain is too large for double precision")
         return self._norm
 
     def condense(self) -> float:
@@ -322,6 +326,20 @@ class Surrogate(Resource):
         """function(kernel, *args), computed on rank 0 and returned on all."""
         self.condense()
         return on_root(self.comm, lambda: function(self.kernel(), *args))
+
+
+def _check_units(system: LTPSystem) -> None:
+    """Norms are taken from squares, which must neither overflow nor vanish."""
+    data = system.data
+    if isinstance(data, DenseSystem):
+        sizes = [np.abs(X.coefficients).max() for X in (data.B, data.C)]
+    else:
+        sizes = data.layout.max([abs(X.parts).max() if data.layout.local else 0.0 for X in (data.B, data.Ct)])
+    if all(sizes) and np.abs([*np.log10(sizes), np.log10(sizes).sum()]).max() > _MOST_DECADES:
+        raise InputError(
+            f"B and C have entries of up to {sizes[0]:.0e} and {sizes[1]:.0e}, whose squares double precision "
+            "cannot hold: give the inputs or outputs in other units"
+        )
 
 
 def _arrays_of(reference: SchurSystem) -> dict[str, Any]:

@@ -103,7 +103,7 @@ class ADI:
         shift = shift or self.shifts.next(self.residual, self._probe)
         blocks, self.residual = self._advance(shift, self.residual, self._solve(shift))
         self.norms.append(self.pencil.layout.norm(self.residual))
-        if not self.norms[-1] < 1e150:
+        if not self.norms[-1] < 1e100 * self.norms[0]:
             raise SlowConvergence("ADI diverged: the model is unstable, or E is singular")
         self.shifts.record(shift, (block @ self._probe for block in blocks))
         return Step(shift, mixing, np.hstack(blocks) if shift.imag else blocks[0])
@@ -156,7 +156,8 @@ class CheckedADI(ADI):
     ) -> None:
         super().__init__(pencil, start, shifts, transposed)
         self._defect, self.gain = pencil.defect, gain
-        self.slip, self.allowance, self.follows_rounding = 0.0, 0.0, True
+        self.slip, self.allowance = 0.0, 0.0
+        self.follows_rounding, self.rounded = True, 0.0  # if not, the sum of what those defects could cost
         self.shadow: Array | None = None
         self._rounding: Array | None = None
 
@@ -190,7 +191,9 @@ class CheckedADI(ADI):
         self._step_shadow(shift)
         if not rounding:
             self.slip += cost
-        elif self.follows_rounding:
+        elif not self.follows_rounding:
+            self.rounded += cost
+        else:
             added = _real_blocks(shift, defect[: len(solution)] @ self._probe)[0]
             self._rounding = added if self._rounding is None else _sum(added, self._rounding)
         return solution

@@ -1,7 +1,7 @@
-"""One eigenvalue of a sparse pencil, with how far rounding could have moved it.
+"""One eigenvalue of a sparse pencil, with how far its residual and rounding could have moved it.
 
-A small residual proves little: far from normal, many points of the plane have one. So a pair counts only if the
-inverse at another point reproduces its vector, also with the entries of A and E disturbed by their rounding.
+A small residual proves little: far from normal, or badly scaled, many points of the plane have one. What counts is
+the residual as the left eigenvector weighs it, row by row, which no scaling of the states changes.
 """
 
 from __future__ import annotations
@@ -14,58 +14,50 @@ from ltp_hpc.linalg.petsc import Operator
 from ltp_hpc.linalg.solvers.ksp import ROUNDING
 from ltp_hpc.linalg.solvers.pencil import SparsePencil
 
-_OFFSETS = 1e-4, 1e-4, 1e-6, 1e-8, 1e-10  # of the shifts from the eigenvalue, relative to its size
-_STEPS = 6
-_SETTLED = 1e-11
-_REPRODUCED = 0.1
+_OFFSETS = 1e-4, 1e-4, 1e-4, 1e-6, 1e-8, 1e-10  # of the shifts from the eigenvalue, relative to its size
+_STEPS = 4
+_SETTLED, _VERIFIED = 1e-10, 1e-5  # residuals, relative to the eigenvalue
 _RTOL = 1e-13
 
 
-def _inverse_step(pencil: SparsePencil, shift: complex, x: Array) -> tuple[complex, Array, float]:
-    """From a unit vector: the eigenvalue, the next unit vector, and how far it has turned."""
-    layout = pencil.layout
-    image = pencil.solve(shift, pencil.apply_E(x), rtol=_RTOL)
-    size, along = layout.norm(image), layout.inner(x.conj(), image).item()
-    return shift - 1 / (along or size), image / size, layout.norm(image - along * x) / size
-
-
-def _converged(pencil: SparsePencil, value: complex, origin: float) -> tuple[complex, Array]:
-    x = pencil.layout.random(1, seed=5)
-    x /= pencil.layout.norm(x)
-    for offset in _OFFSETS:
-        shift = value + offset * abs(value) + origin * (offset / _OFFSETS[0]) ** 0.5
-        for _ in range(_STEPS):
-            value, x, turn = _inverse_step(pencil, shift, x)
-            if turn < _SETTLED:
-                return _inverse_step(pencil, shift, x)[:2]
-    return value, x
+def _weighed(pencil: SparsePencil, x: Array, y: Array) -> tuple[complex, float, float]:
+    """The two-sided Rayleigh quotient, and its changes by the residual and by rounding, to first order."""
+    layout, Ax, Ex = pencil.layout, pencil.apply_A(x), pencil.apply_E(x)
+    overlap = layout.inner(y, Ex).item() or 1e-300
+    value = complex(layout.inner(y, Ax).item() / overlap)
+    sizes = 0.0 if pencil.mass_rows is not None else abs(value) * np.abs(x)
+    for rows, factor in ((pencil.rows, 1.0), (pencil.mass_rows, abs(value))):
+        if rows is not None:
+            with Operator(abs(rows), layout) as absolute:
+                sizes = sizes + factor * absolute(np.abs(x))
+    residual, rounding = (
+        layout.inner(np.abs(y), X).item() for X in (np.abs(Ax - value * Ex), ROUNDING / 4 * sizes)
+    )
+    return value, residual / abs(overlap), rounding / abs(overlap)
 
 
 def verified_eigenvalue(pencil: SparsePencil, near: complex, origin: float) -> tuple[complex, float]:
     """An eigenvalue near a point, and its uncertainty: infinite if none is verified. `origin` is a tiny rate."""
-    layout = pencil.layout
+    layout, value, residual, rounding = pencil.layout, near, np.inf, 0.0
+    x = y = layout.random(1, seed=5)
     try:
-        value, x = _converged(pencil, near if near.imag else near.real, origin)
-        disturbance = np.zeros(x.shape)
-        for rows, factor in ((pencil.rows, 1.0), (pencil.mass_rows, abs(value))):
-            if rows is None:
-                disturbance += factor * np.abs(x)
-            else:
-                with Operator(abs(rows), layout) as sizes:
-                    disturbance += factor * sizes(np.abs(x))
-        # Of one sign with the vector, as the errors of a mesh's equal entries are, and of any sign.
-        signs = np.exp(1j * np.angle(x)) if np.iscomplexobj(x) else np.sign(x)
-        disturbance = ROUNDING * disturbance * signs * (0.25 + layout.random(1, seed=6))
-        distance = 0.618 * max(abs(value.real), 1e-7 * abs(value), origin)
-        while distance < abs(value) + 1e6 * origin:
-            shift = value - distance if value.real > distance else value + distance
-            image = pencil.solve(shift, (shift - value) * pencil.apply_E(x) + disturbance, rtol=_RTOL)
-            if (miss := layout.norm(image - x)) < _REPRODUCED:
-                uncertainty = 2 * miss * distance + ROUNDING * (abs(value) + distance)
-                return complex(value.real, value.imag if abs(value.imag) > uncertainty else 0.0), uncertainty
-            distance *= 30
+        for offset in _OFFSETS:
+            # Off the real axis too, where a pair would hold the iteration between its two members.
+            shift = value + (offset * abs(value) + origin * (offset / _OFFSETS[0]) ** 0.5) * (1 + 0.3j)
+            for _ in range(_STEPS):
+                x, y = (
+                    pencil.solve(shift, pencil.apply_E(X, side), side, _RTOL)
+                    for X, side in ((x, False), (y, True))
+                )
+                x, y = x / layout.norm(x), y / layout.norm(y)
+            value, residual, rounding = _weighed(pencil, x, y)
+            if not np.isfinite(value) or residual <= max(_SETTLED * abs(value), 4 * rounding):
+                break
     except NumericalError:  # a solve failed so near the point
-        return complex(near), np.inf
+        pass
     finally:
         pencil.release()
-    return complex(value), np.inf
+    if not residual <= max(_VERIFIED * abs(value), 100 * rounding, origin / 100):
+        return value, np.inf
+    uncertainty = 2 * residual + rounding
+    return complex(value.real, abs(value.imag) if abs(value.imag) > uncertainty else 0.0), uncertainty

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ltp_hpc.errors import refuse_unless_left
+from ltp_hpc.errors import ON_THE_AXIS, refuse_unless_left
 from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.adi.iteration import ADI, CheckedADI, Gain, SlowConvergence
 from ltp_hpc.linalg.adi.shifts import ProjectionShifts, ShiftStrategy, SpectrumShifts, SplitShifts
@@ -26,6 +26,9 @@ from ltp_hpc.progress import advance
 # Three Gaussian vectors have less than this along a given unit vector with a chance of 1e-5 (χ², 3 degrees).
 _COLUMNS, _LEAST_PART = 3, 1 / 30
 _MOST_SUSPECTS = 40
+_ZERO = (
+    1e-6  # of the fastest rate: the scale of a zero eigenvalue, which is then on the axis to 1e-13 of that
+)
 
 
 def check_steps(adi: ADI, goal: str, most_steps: int) -> None:
@@ -117,9 +120,11 @@ class Probe:
 def examine(pencil: SparsePencil, rates: Rates, suspect: complex) -> complex | None:
     """Raise for an eigenvalue near `suspect` that is verified and not stable. Return one that is both."""
     value, uncertainty = verified_eigenvalue(pencil, suspect, rates.origin)
-    if uncertainty == np.inf:
+    scale = abs(value) if abs(value) > uncertainty else _ZERO * rates.radius
+    # That bound is a worst case. Where it only hides the damping of a known mode, the probe may still settle it.
+    if uncertainty == np.inf or max(abs(value.real), ON_THE_AXIS * scale) <= uncertainty < 1e-2 * abs(value):
         return None
-    refuse_unless_left(value, uncertainty, abs(value) if abs(value) > uncertainty else rates.radius)
+    refuse_unless_left(value, uncertainty, scale)
     return value
 
 
@@ -148,4 +153,8 @@ def probe_stability(
             else:
                 real = abs(value.imag) < -1e-3 * value.real
                 cancelling = -value.real if real else complex(-value.real, abs(value.imag))
+    if (
+        probe.adi.rounded > _LEAST_PART / 4
+    ):  # rounding may have damped the slowest mode, where the model does not
+        examine(pencil, rates, -np.conj(probe.slowest + 0j))
     return probe

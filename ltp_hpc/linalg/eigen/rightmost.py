@@ -81,11 +81,13 @@ class _Search:
         basis = inverse(basis)
         return basis / np.sqrt(self.layout.sum((basis**2).sum(axis=0)))
 
-    def ritz_values(self, basis: Array) -> Array:
+    def _projected(self, basis: Array) -> tuple[Array, Array]:
         masses = self.pencil.apply_E(basis)
         test = basis if self.pencil.symmetric else masses
-        A, E = self.layout.inner(test, self.pencil.apply_A(basis)), self.layout.inner(test, masses)
-        return sorted_rightmost(on_root(self.layout.comm, la.eigvals, A, E))
+        return self.layout.inner(test, self.pencil.apply_A(basis)), self.layout.inner(test, masses)
+
+    def ritz_values(self, basis: Array) -> Array:
+        return sorted_rightmost(on_root(self.layout.comm, la.eigvals, *self._projected(basis)))
 
     def add(self, target: complex, count: int) -> None:
         self.requests.append((target, count))
@@ -93,6 +95,18 @@ class _Search:
         self._right = self.layout.orthonormal(np.hstack([self._right, basis]), 1e-6)
         self._left = self.layout.orthonormal(self.pencil.apply_E(self._right))
         self.values = self.ritz_values(self._right)
+
+    def rounding(self, count: int) -> Array:
+        """About how far the rounding of the entries of A and E can move the first eigenvalues found."""
+        layout, pencil = self.layout, self.pencil
+        values, vectors = on_root(layout.comm, la.eig, *self._projected(self._right))
+        moves = []
+        for value in self.values[:count]:
+            x = self._right @ vectors[:, [np.abs(values - value).argmin()]]
+            mass = np.abs(layout.inner(x.conj(), Ex := pencil.apply_E(x))).item()
+            mass = mass if pencil.symmetric else layout.norm(x) * layout.norm(Ex)
+            moves.append(ROUNDING / 4 * layout.sum(pencil.sizes(value) @ np.abs(x[:, 0]) ** 2) / mass)
+        return np.array(moves)
 
     def suspect(self, adi: ADI, most_steps: int) -> complex | None:
         """A point near an eigenvalue that is not left of the line, or None if there is no such eigenvalue."""
@@ -143,10 +157,11 @@ def rightmost_eigenvalues(
         else:
             break
     values = search.values[:count]
+    floor = search.rounding(count) + 1e-10 * np.abs(values)
     if negative:
-        return values.real + 0j, ROUNDING * rates.radius + 1e-10 * np.abs(values)
+        return values.real + 0j, floor
     # Far from normal, other starts and targets give other values.
     again = _Search(pencil, rates, seed=1000)
     for target, wanted in search.requests:
         again.add(target + 1e-5 * abs(target) + rates.origin, wanted)
-    return values, 10 * distances_to(values, again.values) + 1e-10 * np.abs(values)
+    return values, 10 * distances_to(values, again.values) + floor

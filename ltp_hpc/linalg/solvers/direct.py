@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
+from scipy.sparse.linalg import splu
 
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.parallel import collectively
@@ -153,13 +154,39 @@ class Factor(Resource):
         return arrays[1].real if real and not np.iscomplexobj(rhs) else arrays[1]
 
 
+class NarrowFactor(Resource):
+    """SciPy's SuperLU, on one rank. For a narrow complex matrix it is several times as fast as a real form in PETSc."""
+
+    name, ksp_type = "lu (superlu)", "preonly"
+
+    def __init__(self, rows: Matrix) -> None:
+        super().__init__()
+        sizes = row_sizes(rows)
+        self._scales = np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))[
+            :, None
+        ]  # for the pivoting
+        try:
+            self._lu = splu(sp.csc_matrix(rows.multiply(self._scales)))
+        except RuntimeError as error:
+            raise SolveFailure("the matrix is singular") from error
+
+    def solve(self, rhs: Array, transposed: bool) -> Array:
+        rhs = rhs.astype(complex)
+        solution = (
+            self._scales * self._lu.solve(rhs, "T") if transposed else self._lu.solve(self._scales * rhs)
+        )
+        if not np.isfinite(solution).all():
+            raise SolveFailure("the matrix is singular")
+        return np.asfortranarray(solution)
+
+
 class SharedFactor(Resource):
     """A sequential factorisation that lives on the `holders`, who split the columns of each solve.
 
     Where a factor fits on one rank this beats a parallel solver, and ranks can factor different shifts at once.
     """
 
-    def __init__(self, layout: Layout, holders: list[int], factor: Factor | None) -> None:
+    def __init__(self, layout: Layout, holders: list[int], factor: Factor | NarrowFactor | None) -> None:
         super().__init__()
         self._layout, self._holders, self._factor = layout, holders, factor and self.own(factor)
         self.name, self.ksp_type = layout.comm.bcast(
@@ -193,6 +220,7 @@ class DirectSolver(Resource):
         layout: Layout,
         symmetric: bool,
         sequential: bool,
+        narrow: bool,
         statistics: SolverStatistics,
     ) -> None:
         super().__init__()
@@ -200,15 +228,19 @@ class DirectSolver(Resource):
         self._shared = sequential and layout.comm.size > 1
         self._A, self._E = (sp.vstack(layout.comm.allgather(X), "csr") if self._shared else X for X in (A, E))
         self._next_holder = 0
+        self._narrow = narrow and not any(name.startswith(PREFIX) for name in PETSc.Options().getAll())
         self.batch = layout.comm.size if self._shared else 1
 
-    def _factor(self, shift: complex, transposed: bool, layout: Layout) -> Factor:
+    def _factor(self, shift: complex, transposed: bool, layout: Layout) -> Factor | NarrowFactor:
         rows = shift * self._E - self._A
-        return Factor(rows.T.tocsr() if transposed else rows, layout, self._symmetric and not shift.imag)
+        rows = rows.T.tocsr() if transposed else rows
+        if shift.imag and self._narrow and layout.comm.size == 1:
+            return NarrowFactor(rows)
+        return Factor(rows, layout, self._symmetric and not shift.imag)
 
     def set_up(self, shifts: list[complex], transposed: bool, width: int) -> list[DirectSolve]:
         comm = self._layout.comm
-        factors: list[Factor | SharedFactor] = []
+        factors: list[Factor | NarrowFactor | SharedFactor] = []
         # Only the untransposed solve takes many columns at once, so factor the orientation in use.
         flipped = transposed and (self._shared or comm.size == 1)
         if self._shared:
@@ -229,7 +261,7 @@ class DirectSolver(Resource):
 
 
 class DirectSolve(Resource):
-    def __init__(self, factor: Factor | SharedFactor, flipped: bool) -> None:
+    def __init__(self, factor: Factor | NarrowFactor | SharedFactor, flipped: bool) -> None:
         super().__init__()
         self._factor, self._flipped = self.own(factor), flipped
 

@@ -140,12 +140,12 @@ class HarmonicPencil(Resource):
     ) -> tuple[Array, Array]:
         """As for a `SparsePencil`. The defect has more harmonics than the solution."""
         defect = padded(rhs, len(solution)) + self.apply_A(solution, transposed)
-        defect -= shift * self.apply_E(solution, transposed)
+        defect = defect - (shift if shift.imag else shift.real) * self.apply_E(solution, transposed)
         noise = ROUNDING * self._sizes(shift, transposed)[:, None] * solution
         return np.asfortranarray(np.vstack([defect, self._spill(solution, transposed)])), noise
 
     def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
-        solution = None
+        solution, shift = None, shift if shift.imag else shift.real
         if self.layout.any(len(rhs) > self.layout.local * self.blocks):  # a defect
             self.resize(self.harmonics + self._reach)
         while True:

@@ -25,6 +25,7 @@ from ltp_hpc.progress import warn
 RTOL = 1e-11
 ROUGH = 1e-2  # a solve this loose is only an estimate
 _MOST_CACHED = 32
+_NARROW = 300  # unknowns in a separator, beyond which multifrontal solvers are the faster
 _CACHE_SHARE = 0.3  # of the memory
 
 
@@ -130,8 +131,10 @@ class SparsePencil(Resource):
         self, shift: complex, rhs: Array, solution: Array, transposed: bool = False
     ) -> tuple[Array, Array]:
         """rhs - (shift E - A) solution, and how large rounding alone would make it."""
-        defect = self.apply_A(solution, transposed)
-        defect -= shift * self.apply_E(solution, transposed)
+        shift = shift if shift.imag else shift.real
+        # With the true transposes, so that what passes for symmetric is checked too.
+        defect = self._A(solution, transposed)
+        defect -= shift * (solution if self._E is None else self._E(solution, transposed))
         defect += rhs
         return defect, ROUNDING * self.sizes(shift, transposed)[:, None] * solution
 
@@ -185,7 +188,9 @@ class SparsePencil(Resource):
         if plan.direct or copies_that_fit(2 * share, layout.comm) > 1:
             self._make_room(2 * share, _MOST_CACHED)
             E = identity_rows(layout) if self.mass_rows is None else self.mass_rows
-            yield DirectSolver(self.rows, E, layout, self.symmetric, sequential, self.statistics)
+            yield DirectSolver(
+                self.rows, E, layout, self.symmetric, sequential, plan.separator <= _NARROW, self.statistics
+            )
 
     def _make_room(self, bytes_each: float, wanted: int) -> None:
         self._room = max(int(min(_CACHE_SHARE * copies_that_fit(bytes_each, self.layout.comm), 1000)), 1)

@@ -27,11 +27,11 @@ class Plan:
     sequential: bool  # whether one rank can hold the matrix, and factor it alone
     factor_bytes: float  # of one real factorisation, over all ranks
     matrix_bytes: float  # of the matrix, over all ranks
-    narrow: bool  # whether a factorisation is cheap
+    separator: float  # about the unknowns in the widest one
 
     @property
     def affords_one_rank(self) -> bool:
-        return self.sequential and self.narrow
+        return self.sequential and self.separator <= _WIDEST_DIRECT
 
 
 def check_solver(solver: str) -> None:
@@ -83,4 +83,4 @@ def plan_solves(A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str,
     else:
         direct = separator <= _WIDEST_DIRECT or not _suits_multigrid(A, layout)
     sizes = 12.0 * entries, 12.0 * nonzeros + 8.0 * n
-    return Plan(direct, sequential and entries < 1e8, *sizes, narrow=separator <= _WIDEST_DIRECT)
+    return Plan(direct, sequential and entries < 1e8, *sizes, separator)

@@ -12,8 +12,8 @@ from ltp_hpc.reduction.optimal.optimiser import Found, Optimiser, Starts
 from ltp_hpc.systems.dense import DenseSystem
 
 _LOOK_BACK = 2  # orders: one pair of poles needs two states
-_MARGIN = 0.95
-_CLEARLY = 1.4  # the most that growth is expected to gain on an order's own descent
+_HOPE = 0.6  # of its start's error, that a descent may reach even if the others gained less
+_MARGIN, _MOST_GROWTH = 1.03, 1.4
 
 
 class Ladder:
@@ -45,12 +45,15 @@ class Ladder:
         error = self._descent(order, goal).error
         if error <= max(goal, self.optimiser.noise):
             return True
-        # Their descents may gain twice as many digits as this one did.
-        hope, bar = _MARGIN * (error / self.starts(order).best.error) ** 2, goal or error
-        return all(
-            hope * self.starts(lower).best.error > bar or self._descent(lower, goal).error > _CLEARLY * bar
-            for lower in range(order - 1, max(order - 1 - _LOOK_BACK, 0), -1)
-        )
+        bar, gain = goal or error, error / self.starts(order).best.error
+        for lower in range(order - 1, max(order - 1 - _LOOK_BACK, 0), -1):
+            start = self.starts(lower).best.error
+            if min(gain**2, _HOPE) * start <= bar:
+                gain = min(gain, (own := self._descent(lower, goal).error) / start)
+                # Growth may gain on an order's own descent about as much as descents gain on their starts.
+                if own <= min(_MARGIN / gain**2, _MOST_GROWTH) * bar:
+                    return False
+        return True
 
     def best(self, order: int, goal: float = 0.0) -> Found:
         """The best model found of at most this order."""

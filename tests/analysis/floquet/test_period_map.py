@@ -130,3 +130,10 @@ def test_an_indefinite_mass_matrix_proves_nothing(comm):
     E = np.array([[1.0, 2.0], [2.0, 1.0]])
     A = la.inv(E) @ from_terms([-np.eye(2), TURN, 0 * TURN], 1.0)
     assert not find_dissipation(unforced(A, comm, E), "auto")
+
+
+@pytest.mark.serial
+def test_the_steps_do_not_damp_a_fast_oscillation_out_of_sight(comm):
+    mean = la.block_diag(-np.diag([0.5, 3.0, 9.0]), 0.01 * np.eye(2) + 200 * np.pi * TURN)
+    A = from_terms([mean, np.diag([1.0, 0, 0, 0, 0]), 0 * mean], 1.0)
+    assert sparse_floquet_exponents(unforced(A, comm), 1)[0].real == pytest.approx(0.01, rel=1e-4)

@@ -88,3 +88,53 @@ def test_scaling_the_states_changes_neither_the_verdict_nor_the_norm(seed, solve
     assert ltp.h2_norm(
         ltp.LTPSystem(Q * d / d[:, None], B / d[:, None], C * d), solver=solver
     ) == pytest.approx(exact, rel=1e-6)
+
+
+@pytest.mark.serial
+@routes
+@pytest.mark.parametrize("penalty", [1e13, 1e16])
+def test_a_beam_clamped_by_a_penalty_is_stable(penalty, solver):
+    h, states = 0.25, 10
+    lengths = np.outer([1, h, 1, h], [1, h, 1, h])
+    stiffness = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]) / h**3
+    mass = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) * h / 420
+    K, M = (
+        sum(np.pad(X * lengths, (first, states - 4 - first)) for first in range(0, states - 2, 2))
+        for X in (stiffness, mass)
+    )
+    # With the damping M / 2, modes i and j share the Gramian entry below.
+    squares, modes = la.eigh(K[2:, 2:], M[2:, 2:])
+    gains, sums, gaps = modes[-2] ** 2, np.add.outer(squares, squares), np.subtract.outer(squares, squares)
+    exact = np.sqrt(gains @ (1 / (gaps**2 + sums / 2)) @ gains)
+    K[[0, 1], [0, 1]] += penalty
+    A, tip = np.block([[0 * K, np.eye(states)], [-K, -M / 2]]), np.eye(2 * states)
+    system = ltp.LTPSystem(A, tip[-2], tip[states - 2], E=la.block_diag(np.eye(states), M))
+    assert ltp.h2_norm(system, solver=solver) == pytest.approx(exact, rel=1e-6)
+
+
+@routes
+def test_a_skew_coupling_counts_beside_a_tie_far_larger(solver):
+    ties = np.zeros((N, 2))
+    ties[[3, 4, 22, 23], [0, 0, 1, 1]] = 1, -1, 1, -1
+    A, free = LINE.toarray(), la.null_space(ties.T)
+    A[22, 3], A[3, 22] = 5, -5
+    Q, B, C = free.T @ A @ free, free[2], free[30]
+    exact = np.sqrt(C @ la.solve_continuous_lyapunov(Q, -np.outer(B, B)) @ C)
+    found = ltp.measure_norm(ltp.LTPSystem(A - 1e14 * ties @ ties.T, np.eye(N)[2], np.eye(N)[30]), solver)
+    assert abs(found.value - exact) <= found.uncertainty < 0.01 * exact
+
+
+@routes
+def test_dividing_out_an_ill_conditioned_mass_matrix_counts_in_the_uncertainty(solver):
+    # Whole numbers, so that E A and E B are exact, and the model is (A, B, C) whatever E is.
+    E, A = np.eye(N) + 2.0**30 * np.ones((N, N)), LINE.toarray() + 9 * np.eye(N)
+    B, C = np.eye(N)[5], np.eye(N)[30]
+    exact = np.sqrt(C @ la.solve_continuous_lyapunov(A, -np.outer(B, B)) @ C)
+    found = ltp.measure_norm(ltp.LTPSystem(E @ A, E @ B, C, E=E), solver)
+    assert abs(found.value - exact) <= found.uncertainty
+
+
+@pytest.mark.parametrize("unit", [1e-80, 1e80])
+def test_units_whose_squares_do_not_fit_are_refused(unit):
+    with pytest.raises(ltp.InputError, match="other units"):
+        ltp.h2_norm(ltp.LTPSystem(LINE, unit * np.ones(N), unit * np.ones(N)))

@@ -1,6 +1,7 @@
 import independent
 import numpy as np
 import pytest
+import scipy.linalg as la
 
 import ltp_hpc as ltp
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
@@ -109,3 +110,15 @@ def test_a_tolerance_out_of_reach_names_the_best():
     with pytest.raises(ltp.NumericalError, match="cannot be reached with 1 harmonics") as refusal:
         ltp.reduce(system, tolerance=1e-3, method="bt", harmonics=1)
     assert float(str(refusal.value).split(" is ")[1].split(",")[0]) == pytest.approx(best, rel=0.03)
+
+
+@serial
+def test_a_lucky_descent_at_a_lower_order_is_not_lost():
+    rng = np.random.default_rng(7)
+    ratios, rates = 10 ** rng.uniform(-2.5, -0.5, 8), 10 ** rng.uniform(0, 1.5, 8)
+    A = la.block_diag(*(w * np.array([[-z, 1], [-1, -z]]) for z, w in zip(ratios, rates, strict=True)))
+    mean, C = rng.normal(size=(16, 2)), rng.normal(size=(2, 16))
+    B = {0: mean, 1: rng.normal(size=(16, 2)) + 1j * rng.normal(size=(16, 2))}
+    system = ltp.LTPSystem(A, B, C, period=2.0)
+    fifth, sixth = (ltp.reduce(system, order).report.relative_error for order in (5, 6))
+    assert sixth < fifth and ltp.reduce(system, tolerance=1.01 * fifth).report.order <= 5
