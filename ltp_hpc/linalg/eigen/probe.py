@@ -19,6 +19,7 @@ from ltp_hpc.linalg.adi.iteration import ADI, CheckedADI, Gain, SlowConvergence
 from ltp_hpc.linalg.adi.shifts import ProjectionShifts, ShiftStrategy, SpectrumShifts, SplitShifts
 from ltp_hpc.linalg.eigen.eigenpair import verified_eigenvalue
 from ltp_hpc.linalg.layout import Array, Layout
+from ltp_hpc.linalg.solvers.ksp import ROUNDING
 from ltp_hpc.linalg.solvers.pencil import SparsePencil
 from ltp_hpc.linalg.solvers.rates import Rates
 from ltp_hpc.progress import advance
@@ -26,9 +27,7 @@ from ltp_hpc.progress import advance
 # Three Gaussian vectors have less than this along a given unit vector with a chance of 1e-5 (χ², 3 degrees).
 _COLUMNS, _LEAST_PART = 3, 1 / 30
 _MOST_SUSPECTS = 40
-_ZERO = (
-    1e-6  # of the fastest rate: the scale of a zero eigenvalue, which is then on the axis to 1e-13 of that
-)
+_ZERO = 1e-6  # of the fastest rate: the scale of a zero eigenvalue
 
 
 def check_steps(adi: ADI, goal: str, most_steps: int) -> None:
@@ -153,8 +152,9 @@ def probe_stability(
             else:
                 real = abs(value.imag) < -1e-3 * value.real
                 cancelling = -value.real if real else complex(-value.real, abs(value.imag))
-    if (
-        probe.adi.rounded > _LEAST_PART / 4
-    ):  # rounding may have damped the slowest mode, where the model does not
-        examine(pencil, rates, -np.conj(probe.slowest + 0j))
+    # Rounding may have damped the slowest mode, where the model does not.
+    if probe.adi.rounded > _LEAST_PART / 4:
+        verified = examine(pencil, rates, -np.conj(probe.slowest + 0j)) is not None
+        if not verified and ROUNDING * probe.adi.rounded > _LEAST_PART:
+            raise SlowConvergence("rounding error swamped the search for an unstable mode")
     return probe

@@ -90,6 +90,8 @@ class _Search:
         return sorted_rightmost(on_root(self.layout.comm, la.eigvals, *self._projected(basis)))
 
     def add(self, target: complex, count: int) -> None:
+        if len(self.values) >= self.layout.n:
+            return
         self.requests.append((target, count))
         basis = self.nearest(target, min(count, self.layout.n - len(self.values)))
         self._right = self.layout.orthonormal(np.hstack([self._right, basis]), 1e-6)
@@ -159,8 +161,10 @@ def rightmost_eigenvalues(
     values = search.values[:count]
     floor = search.rounding(count) + 1e-10 * np.abs(values)
     if negative:
-        return values.real + 0j, floor
-    # Far from normal, other starts and targets give other values.
+        values = values.real + 0j
+        if pencil.mass_rows is None:
+            return values, floor
+    # Far from normal, or with an ill-conditioned E, other starts and targets give other values.
     again = _Search(pencil, rates, seed=1000)
     for target, wanted in search.requests:
         again.add(target + 1e-5 * abs(target) + rates.origin, wanted)

@@ -138,3 +138,16 @@ def test_dividing_out_an_ill_conditioned_mass_matrix_counts_in_the_uncertainty(s
 def test_units_whose_squares_do_not_fit_are_refused(unit):
     with pytest.raises(ltp.InputError, match="other units"):
         ltp.h2_norm(ltp.LTPSystem(LINE, unit * np.ones(N), unit * np.ones(N)))
+
+
+@pytest.mark.serial
+@routes
+def test_exponents_beside_a_floating_capacitor_are_within_their_uncertainties(solver):
+    # Mirror symmetry: the capacitor joins two mirrored nodes, so even modes keep their closed form.
+    link = np.eye(N)[9] - np.eye(N)[N - 10]
+    found = ltp.spectrum(
+        ltp.LTPSystem(LINE, np.ones(N), np.ones(N), E=np.eye(N) + 1e10 * np.outer(link, link)),
+        2,
+        solver=solver,
+    )
+    assert abs(found.exponents[1] + SLOWEST) <= found.uncertainties[1]
