@@ -74,9 +74,8 @@ def reduction_rows(report: Mapping[str, Any]) -> Rows:
             error, report["error_uncertainty"], guarantee, 4, f"relative: {relative:.3e}; "
         )
     rows.append(("H2 error", text))
-    if (
-        report["error_bound"] is not None and "error_history" not in report
-    ):  # on the true optimum they say little
+    # On the true optimum the bounds say little.
+    if report["error_bound"] is not None and "error_history" not in report:
         bounds = f"{report['sharp_error_bound']:.3e} sharp, {report['error_bound']:.3e} the paper's"
         rows.append(("bounds", f"{bounds}; truncation error {report['truncation_error']:.3g}"))
     return rows

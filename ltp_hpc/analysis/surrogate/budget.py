@@ -7,9 +7,7 @@ from ltp_hpc.systems.system import LTPSystem
 
 NORM_ACCURACY = 1e-6  # of a norm, relative to itself
 ERROR_ACCURACY = 5e-3  # of an error or a distance, relative to itself
-STEERING = (
-    0.1  # the same for the surrogate that a model is built from, which changes its error to second order
-)
+STEERING = 0.1  # the same for the surrogate that a model is built from, whose effect is of second order
 LEVEL = 1e-2  # an error far below the accuracy says little of the true one, so refinement goes in such steps
 MEASURING = 1e-3  # of a tolerance, for the uncertainty of a distance between two small systems
 AIM = 0.4  # of what is allowed, so that one refinement is enough

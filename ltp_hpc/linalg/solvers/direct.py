@@ -162,9 +162,8 @@ class NarrowFactor(Resource):
     def __init__(self, rows: Matrix) -> None:
         super().__init__()
         sizes = row_sizes(rows)
-        self._scales = np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))[
-            :, None
-        ]  # for the pivoting
+        # Rows of like size, for the pivoting.
+        self._scales = np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))[:, None]
         try:
             self._lu = splu(sp.csc_matrix(rows.multiply(self._scales)))
         except RuntimeError as error:
