@@ -93,7 +93,7 @@ def test_a_torn_checkpoint_falls_back_to_the_last_whole_one(comm, folder, caplog
         for save in saves if damage == "all" else saves[-1:]:
             path = save / f"rows-{comm.size - 1}.npz"
             content = bytearray(path.read_bytes())
-            content[len(content) // 2] ^= 0xFF
+            content[content.index(b"NUMPY") + 130] ^= 0xFF  # in the first array, past its header
             path.unlink() if damage == "missing" else path.write_bytes(
                 content if damage == "flipped" else content[:90]
             )
