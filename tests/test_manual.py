@@ -50,7 +50,7 @@ def test_the_tutorial(folder, monkeypatch):
     )
     assert reports["reduce"]["relative_error"] <= 1e-3
     assert reports["norm"]["h2_norm"] == pytest.approx(reports["reduce"]["h2_error"], rel=3e-3)
-    assert reports["simulate"]["largest_difference"] < 1e-2 * reports["simulate"]["largest_output"]
+    assert reports["simulate"]["largest_difference"] < 1e-3 * reports["simulate"]["largest_output"]
 
 
 def test_the_python_example(folder, monkeypatch, capsys):

@@ -33,9 +33,18 @@ def drawn(kind, seed, n=24):
         "oscillators": (sp.bmat([[None, sp.identity(n)], [line, line / 40 - 3 * sp.identity(n)]]), None),
     }[kind]
     size = A.shape[0]
-    return ltp.LTPSystem(
-        A, rng.standard_normal((size, 2, 3)), rng.standard_normal((1, size)), E=E, period=1.0
-    )
+    B, C = rng.standard_normal((size, 2, 3)), rng.standard_normal((1, size))
+    return ltp.LTPSystem(A, B, C, E=E, period=1.0), refined_norm(A, B, C, E)
+
+
+def refined_norm(A, samples, C, E):
+    """From a Lyapunov equation, refined in extended precision, as quadrature holds only about 12 digits."""
+    A, E = A.toarray(), np.eye(len(samples)) if E is None else E.toarray()
+    B, gramian = samples.reshape(len(A), -1), np.zeros(A.shape, np.longdouble)
+    for _ in range(3):
+        residual = (A @ gramian @ E.T + E @ gramian @ A.T + B @ B.T / samples.shape[2]).astype(float)
+        gramian += la.solve_continuous_lyapunov(la.solve(E, A), -la.solve(E, la.solve(E, residual).T))
+    return float(np.sqrt(np.trace(C @ gramian @ C.T)))
 
 
 @pytest.mark.parametrize("solver", ["direct", pytest.param("iterative", marks=serial)])
@@ -44,7 +53,7 @@ def drawn(kind, seed, n=24):
     [("flow", "proved"), ("growing flow", "proved"), ("wide stencil", "proved"), ("oscillators", "probable")],
 )
 def test_the_distance_bounds_the_true_one_however_early_and_loosely_the_run_stops(kind, guarantee, solver):
-    system = drawn(kind, seed=len(kind))
+    system, norm = drawn(kind, seed=len(kind))
     with FullOrderRun(as_sparse(system), choose_route(system.data, solver), SolverStatistics()) as run:
         if not run.prove_decay():
             run.probe()
@@ -54,9 +63,7 @@ def test_the_distance_bounds_the_true_one_however_early_and_loosely_the_run_stop
             run.extend(accuracy, lambda: None)
             form = lifted_form(run, accuracy / 3)
             assert independent.distance(system, wrap(form.system.system, system.comm)) <= form.distance
-            assert run.expansion.norm == pytest.approx(
-                independent.norm(system), rel=1e-12, abs=run.expansion.norm_uncertainty
-            )
+            assert run.expansion.norm == pytest.approx(norm, rel=1e-12, abs=run.expansion.norm_uncertainty)
 
 
 @pytest.mark.parametrize("seed", range(3))
