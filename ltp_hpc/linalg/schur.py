@@ -21,9 +21,21 @@ def narrowed(block: Array) -> Array:
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     try:
-        return la.svd(matrix, full_matrices=False)
+        return np.linalg.svd(matrix, full_matrices=False)
     except la.LinAlgError:  # the fast driver fails on rare graded matrices
         return la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def least_squares(matrix: Array, rhs: Array, cutoff: float | None = None) -> Array:
+    """The solution of least norm, without singular values below `cutoff` times the largest."""
+    try:
+        return np.linalg.lstsq(matrix, rhs, rcond=cutoff)[0]
+    except la.LinAlgError:  # the fast driver fails on rare clusters of singular values
+        return la.lstsq(matrix, rhs, cutoff, lapack_driver="gelss")[0]
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    return least_squares(matrix, np.eye(len(matrix)), 1e-15)
 
 
 def triangular_sylvester(S: Array, T: Array, F: Array, shift: complex = 0.0) -> Array:

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
-from ltp_hpc.linalg.schur import Schur
+from ltp_hpc.linalg.schur import Schur, pseudo_inverse
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.solvers.pencil import Pencil, solve_sylvester
 from ltp_hpc.systems.dense import DenseSystem
@@ -34,8 +32,8 @@ def projection_bases(
             X, W = interpolation_bases(
                 pencil, model.Q, data.B.correlate(model.B), data.Ct.correlate(model.C.T)
             )
-            inverse = on_root(layout.comm, lambda: np.linalg.pinv(Schur(model.Q).factor(model.B.lift())))
+            inverse = on_root(layout.comm, lambda: pseudo_inverse(Schur(model.Q).factor(model.B.lift())))
             V = X @ inverse.T @ inverse
         else:
             V = W = V[layout.rows] if isinstance(system.data, DenseSystem) else V
-        return V, W @ on_root(layout.comm, np.linalg.pinv, layout.inner(pencil.apply_E(V), W))
+        return V, W @ on_root(layout.comm, pseudo_inverse, layout.inner(pencil.apply_E(V), W))

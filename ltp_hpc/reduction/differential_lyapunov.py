@@ -17,6 +17,7 @@ from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.adi.iteration import ADI
 from ltp_hpc.linalg.adi.shifts import ProjectionShifts
 from ltp_hpc.linalg.layout import Array, Layout
+from ltp_hpc.linalg.schur import svd
 from ltp_hpc.linalg.solvers.pencil import RTOL, Pencil
 from ltp_hpc.reduction.low_rank import LowRankFactor
 
@@ -47,7 +48,7 @@ def _same_gramian(layout: Layout, first: Array, second: Array, accuracy: float) 
         return first.shape[1] == second.shape[1]
     X, Y = np.hsplit(layout.triangle(np.hstack([first, second])), [first.shape[1]])
     # The Gramians' own difference would hide the small directions, so compare square roots.
-    roots = [(U * values) @ U.T for U, values, _ in (np.linalg.svd(R, full_matrices=False) for R in (X, Y))]
+    roots = [(U * values) @ U.T for U, values, _ in map(svd, (X, Y))]
     return not layout.any(np.linalg.norm(roots[0] - roots[1]) > accuracy * np.linalg.norm(X))
 
 

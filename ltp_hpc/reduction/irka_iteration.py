@@ -12,14 +12,13 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-import scipy.linalg as la
 
 from ltp_hpc.analysis.h2.balancing import Balancing, is_stable
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
-from ltp_hpc.linalg.schur import Schur
+from ltp_hpc.linalg.schur import Schur, least_squares, pseudo_inverse
 from ltp_hpc.linalg.solvers.pencil import DensePencil, Pencil
 from ltp_hpc.progress import advance
 from ltp_hpc.reduction.bases import interpolation_bases
@@ -115,7 +114,7 @@ class _Point:
         self.cost = own - 2 * np.vdot(model.Ct, Ct)  # the squared error, less the full model's squared norm
         self.norm = np.sqrt(own)
         # Scaled by the model's own Gramians, the bases give back the model itself at a fixed point.
-        P, Q = (la.pinv(factor, rtol=1e-15) for factor in (right, left))
+        P, Q = (pseudo_inverse(factor) for factor in (right, left))
         P, Q = P.T @ P, Q.T @ Q
         self._target = Q @ A @ P, Q @ E @ P, Q @ B, P @ Ct
         sizes = np.linalg.norm(right, axis=1) * np.linalg.norm(left, axis=1)
@@ -176,7 +175,7 @@ def _iterate(model: _Model, noise: float, most: int) -> Generator[_Model, tuple,
             moves = [*moves, plain.flat() - model.flat()][-_MEMORY:]
             if len(moves) > 1:
                 weighted = (np.array(moves) * point.weights).reshape(len(moves), -1)
-                mix = np.linalg.lstsq(np.diff(weighted, axis=0).T, weighted[-1], rcond=1e-10)[0]
+                mix = least_squares(np.diff(weighted, axis=0).T, weighted[-1], 1e-10)
                 trials.append(model.like(iterates[-1] - np.tensordot(mix, np.diff(iterates, axis=0), axes=1)))
         while True:
             mixed = bool(trials)

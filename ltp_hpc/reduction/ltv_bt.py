@@ -21,6 +21,7 @@ from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.memory import require_memory
 from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.schur import svd
 from ltp_hpc.progress import advance
 from ltp_hpc.reduction.differential_lyapunov import cycle_length, gramian_factors
 from ltp_hpc.reduction.method import Method
@@ -121,7 +122,7 @@ def _balance(dynamics: Dynamics, grid: TimeGrid, order: int | None, tolerance: f
 
 def _truncate(hankel: Array, order: int | None, tolerance: float) -> tuple[Array, Array, Array]:
     """U Σ^(-1/2) and Y Σ^(-1/2) as far as they are kept, with all of Σ between them."""
-    left, values, right = np.linalg.svd(hankel, full_matrices=False)
+    left, values, right = svd(hankel)
     kept = values[values > max(tolerance, 1e-14) * values.max(initial=0.0)][:order]
     return left[:, : len(kept)] / np.sqrt(kept), values, right[: len(kept)].T / np.sqrt(kept)
 

@@ -4,7 +4,7 @@ import scipy.linalg as la
 
 from ltp_hpc.linalg.adi.cascade import Cascade, chain
 from ltp_hpc.linalg.adi.iteration import section
-from ltp_hpc.linalg.schur import Schur, triangular_sylvester
+from ltp_hpc.linalg.schur import Schur, least_squares, svd, triangular_sylvester
 
 pytestmark = pytest.mark.serial
 
@@ -47,3 +47,14 @@ def test_a_long_chain_is_compressed_within_its_tolerance():
         [exact.H, -short.H]
     )
     assert len(short.S) < 60 and np.linalg.norm(error) < 2e-5
+
+
+def test_another_driver_takes_over_when_the_fast_one_does_not_converge(monkeypatch):
+    def failing(*arguments, **options):
+        raise la.LinAlgError("SVD did not converge")
+
+    monkeypatch.setattr(np.linalg, "lstsq", failing)
+    monkeypatch.setattr(np.linalg, "svd", failing)
+    matrix = np.array([[1.0, 1.0], [1.0, 1.0], [0.0, 0.0]])
+    np.testing.assert_allclose(least_squares(matrix, np.array([1.0, 3.0, 5.0]), 1e-10), [1.0, 1.0])
+    np.testing.assert_allclose(svd(matrix)[1], [2.0, 0.0], atol=1e-14)

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.schur import least_squares, pseudo_inverse
 
 # Distances are between the logarithms of multipliers.
 _ALWAYS_TOGETHER = 3e-3
@@ -92,7 +93,7 @@ def _group_logarithm(block: Array, solutions: Array) -> tuple[Array, int]:
         # Over a period, a mode must turn by an even multiple of π, or by an odd one to make up for the sign.
         cycles = np.abs(turns) * count / (2 * np.pi)
         whole = np.round(cycles) if sign > 0 else np.floor(cycles) + 0.5
-        rotation = (modes * (2j * np.pi * np.sign(turns) * whole)) @ la.pinv(modes)
+        rotation = (modes * (2j * np.pi * np.sign(turns) * whole)) @ pseudo_inverse(modes)
         if np.abs(rotation).max() > _LARGEST_PROJECTOR * 2 * np.pi * whole.max():
             continue
         logarithm = principal + rotation.real
@@ -124,7 +125,7 @@ def _centred_modes(block: Array, gram: Array, lagged: Array) -> Iterator[tuple[A
         return (modes.conj() * (lagged @ modes)).sum(axis=0)
 
     # Equal multipliers may hide different frequencies, which only the motion within a period tells apart.
-    for matrix in (la.lstsq(gram, lagged)[0], block):
+    for matrix in (least_squares(gram, lagged), block):
         values, modes = la.eig(matrix)
         yield modes, np.where(values.imag == 0, 0.0, np.angle(correlations(modes)))
     if len(block) % 2 == 0:

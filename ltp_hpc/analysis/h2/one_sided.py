@@ -16,7 +16,7 @@ from ltp_hpc.linalg.adi.cascade import Cascade
 from ltp_hpc.linalg.adi.iteration import ADI, Gain
 from ltp_hpc.linalg.adi.shifts import SpectrumShifts
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.linalg.schur import Schur
+from ltp_hpc.linalg.schur import Schur, least_squares
 from ltp_hpc.linalg.solvers.harmonic import DenseHarmonicPencil
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
@@ -27,7 +27,7 @@ def expansion_of(schur: Schur, B: PeriodicMatrix, observe: Callable[[Array], Arr
     start = B.lift().reshape(n, blocks, inputs).transpose(1, 0, 2).reshape(-1, inputs)
     # Each eigenvalue of the pencil weighs what its mode takes from its harmonic of B.
     poles, modes = np.linalg.eig(schur.T)
-    loads = np.linalg.lstsq(modes, schur.U.conj().T @ np.hstack(list(B.two_sided())), rcond=1e-8)[0]
+    loads = least_squares(modes, schur.U.conj().T @ np.hstack(list(B.two_sided())), 1e-8)
     weights = np.linalg.norm(loads.reshape(n, blocks, -1), axis=2)
     points = poles[:, None] - 1j * omega * np.arange(-B.harmonics, B.harmonics + 1)
     upper = points.imag >= -1e-9 * np.abs(points)

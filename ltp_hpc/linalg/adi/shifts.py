@@ -14,6 +14,7 @@ import scipy.linalg as la
 
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.schur import least_squares
 from ltp_hpc.linalg.solvers.pencil import Pencil
 
 State = dict[str, Array]
@@ -161,7 +162,7 @@ class ProjectionShifts(ShiftStrategy):
             return 3.0 * abs(self.used[-1]) if self.used else 1.0, ritz[usable], np.zeros(0)
         ritz, images = ritz[usable], E @ modes[:, usable]
         images /= np.linalg.norm(images, axis=0) + 1e-300
-        weights = np.abs(np.linalg.lstsq(images, basis.T @ gram[:, -1], rcond=1e-10)[0]) + 1e-100
+        weights = np.abs(least_squares(images, basis.T @ gram[:, -1], 1e-10)) + 1e-100
         # Off the Ritz value by a hair, as an unstable one would make the shifted matrix singular.
         points = -np.maximum(np.abs(ritz.real) * (1 + 1e-7), 1e-12 * np.abs(ritz)) + 1j * ritz.imag
         return best_shift(points, weights, self.used, self.new_cost), ritz, weights

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.linalg.schur import shifted_back_substitution
+from ltp_hpc.linalg.schur import least_squares, shifted_back_substitution, svd
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix, centred
 
@@ -34,7 +34,7 @@ class Modes:
     def of(cls, system: DenseSystem) -> Modes:
         poles, vectors = np.linalg.eig(system.Q)
         partner = np.arange(len(poles)) + np.sign(poles.imag).astype(int)  # LAPACK lists a pair together
-        b = np.linalg.lstsq(vectors + 0j, np.hstack(list(system.B.two_sided())), rcond=None)[0]
+        b = least_squares(vectors + 0j, np.hstack(list(system.B.two_sided())))
         return cls(poles + 0j, b.reshape(len(poles), -1, system.inputs), partner).moved(0.0)
 
     @property
@@ -46,10 +46,8 @@ class Modes:
 
     def with_pole(self, pole: float) -> Modes:
         """One more mode, which takes the mean direction of the others' inputs and has no harmonics yet."""
-        b = np.zeros_like(self.b[:1])
-        b[0, self.harmonics] = la.svd(
-            np.vstack([part(self.b[:, self.harmonics]) for part in (np.real, np.imag)])
-        )[2][0]
+        b, means = np.zeros_like(self.b[:1]), self.b[:, self.harmonics]
+        b[0, self.harmonics] = svd(np.vstack([means.real, means.imag]))[2][0]
         return Modes(
             np.append(self.poles, pole), np.concatenate([self.b, b]), np.append(self.partner, len(self.b))
         )
