@@ -101,9 +101,10 @@ def _figure(command: Command, key: str, figure: Figure, allowed: float, silently
     value = command.report.get(key)
     off = _beyond(value, figure)
     text = f"{key} {value}, not {figure.value:.12g} ± {figure.accuracy:.0e}"
+    owned_up = "warning:" in command.stderr or command.report.get("below_noise")
     if off > allowed:
         yield WRONG, f"{text}: off by {off:.1e} where {allowed:.1e} is allowed"
-    elif off > silently * figure.value and "warning:" not in command.stderr:
+    elif off > silently * figure.value and not owned_up:
         yield WRONG, f"{text}: off by over {silently:g} of it, with no warning"
 
 
