@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
+from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
 
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
@@ -51,7 +52,16 @@ def _candidates(rows: Matrix, layout: Layout, definite: bool) -> Iterator[tuple[
         if definite or (3 * diagonal >= row_sizes(rows)).all():
             yield "lu", "petsc"
     yield from (("cholesky", name) for name in _installed("mumps") if definite)
-    yield from (("lu", name) for name in _installed("umfpack", "superlu", "mumps", "petsc"))
+    # Not SuperLU 5, which writes outside its arrays when it meets a singular matrix.
+    yield from (("lu", name) for name in _installed("umfpack", "mumps", "petsc"))
+
+
+def _require_pivots(rows: Matrix, layout: Layout) -> None:
+    """Some packages corrupt memory where the pattern leaves them no pivot. Many ranks look only for an empty row."""
+    if layout.any((row_sizes(rows) == 0).any()) or (
+        layout.comm.size == 1 and not rows.diagonal().all() and structural_rank(rows) < layout.n
+    ):
+        raise SolveFailure("the matrix is singular")
 
 
 class Factor(Resource):
@@ -59,6 +69,7 @@ class Factor(Resource):
 
     def __init__(self, rows: Matrix, layout: Layout, definite: bool) -> None:
         super().__init__()
+        _require_pivots(rows, layout)
         self._is_real, self._symmetric = not np.iscomplexobj(rows), definite
         self._paired = not (self._is_real or IS_COMPLEX)
         if self._paired:
@@ -161,9 +172,10 @@ class NarrowFactor(Resource):
 
     def __init__(self, rows: Matrix) -> None:
         super().__init__()
+        _require_pivots(rows, Layout.serial(rows.shape[0]))
         sizes = row_sizes(rows)
         # Rows of like size, for the pivoting.
-        self._scales = np.exp2(-np.round(np.log2(np.where(sizes > 0, sizes, 1.0))))[:, None]
+        self._scales = np.exp2(-np.round(np.log2(sizes)))[:, None]
         try:
             self._lu = splu(sp.csc_matrix(rows.multiply(self._scales)))
         except RuntimeError as error:
