@@ -89,17 +89,14 @@ def _by_harmonic_balance(
     system: SparseSystem, points: Array, harmonics: int, solver: str
 ) -> tuple[Array, Array]:
     values, noise = [], []
-    with (
-        mean_pencil(system, solver, 16) as mean,
-        harmonic_pencil(system, mean, system.B.harmonics, solver) as pencil,
-    ):
+    with mean_pencil(system, solver, 16) as mean, harmonic_pencil(system, mean, solver) as pencil:
 
         def seen(X: Array) -> Array:
-            lift = harmonic_outputs(system.Ct.project(pencil.unstack(X)), pencil.blocks)
+            lift = harmonic_outputs(system.Ct.project(pencil.unstack(X)), pencil.blocks(X))
             return centred(PeriodicMatrix.from_lift(lift, system.outputs, None).two_sided(), harmonics)
 
         for j, s in enumerate(points):
-            X = pencil.solve(complex(s), B := harmonic_start(system.B, pencil), rtol=1e-10)
+            X = pencil.solve(complex(s), B := harmonic_start(system.B), rtol=1e-10)
             values.append((seen(X.real) + 1j * seen(X.imag)).transpose(0, 2, 1))
             noise.append(_noise(pencil, system.Ct, complex(s), B, X))
             advance("response", (j + 1) / len(points), comm=system.layout.comm)

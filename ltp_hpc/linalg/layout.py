@@ -22,6 +22,15 @@ def to_dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
 
 
+def extended(block: Array) -> Array:
+    """In the longest floating-point type, which on some processors is no longer than double."""
+    return block.astype(np.result_type(block, np.longdouble))
+
+
+def rounded(block: Array) -> Array:
+    return block.astype(complex if np.iscomplexobj(block) else float)
+
+
 @dataclass(frozen=True)
 class Layout:
     """Rank r owns rows offsets[r] to offsets[r + 1] - 1, which may be none."""

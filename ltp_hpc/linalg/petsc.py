@@ -14,11 +14,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ltp_hpc.errors import InputError, LTPError, NumericalError
+from ltp_hpc.linalg.block_product import BlockProduct
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.parallel import Comm, duplicate
 
 IS_COMPLEX = np.dtype(PETSc.ScalarType).kind == "c"
 _PATIENCE = 5.0  # seconds that a failed rank waits for the others, beside ten times what the call took
+_FEW_NONZEROS = 10_000  # on a rank: a product then costs less than the call that asks PETSc for it
 _open_calls: list[str] = []
 
 
@@ -133,7 +135,7 @@ class Columns(Resource):
 
 
 class Operator(Resource):
-    """A real, square, distributed sparse matrix that multiplies tall blocks."""
+    """A real, square, distributed sparse matrix that multiplies tall blocks, in their own precision."""
 
     def __init__(self, rows: Matrix, layout: Layout) -> None:
         super().__init__()
@@ -142,16 +144,23 @@ class Operator(Resource):
         self._columns = self.own(Columns(self.matrix))
         self._rows = rows
         self._sizes: dict[bool, Array] = {}
+        self._small = layout.max(rows.nnz) <= _FEW_NONZEROS
+        self._products: dict[bool, BlockProduct] = {}
+
+    def _oriented(self, transposed: bool) -> Matrix:
+        return transposed_rows(self._rows, self.layout) if transposed else self._rows
 
     def sizes(self, transposed: bool = False) -> Array:
         """Σ_j |a_ij| for this rank's rows of the matrix, or of its transpose."""
         if transposed not in self._sizes:
-            self._sizes[transposed] = row_sizes(
-                transposed_rows(self._rows, self.layout) if transposed else self._rows
-            )
+            self._sizes[transposed] = row_sizes(self._oriented(transposed))
         return self._sizes[transposed]
 
     def __call__(self, block: Array, transposed: bool = False) -> Array:
+        if block.dtype.char in "gG" or (self._small and block.shape[1] > 2):
+            if transposed not in self._products:
+                self._products[transposed] = BlockProduct(self._oriented(transposed), self.layout)
+            return self._products[transposed](block)
         return self._columns.map(self.matrix.multTranspose if transposed else self.matrix.mult, block)
 
     def is_symmetric(self) -> bool:

@@ -23,11 +23,12 @@ from ltp_hpc.reduction.low_rank import LowRankFactor
 
 _MOST_ADI_STEPS = 2000
 _DIVERGED = 1e12
-_REUSE_GAIN = 3.0
 
 
-class _Damped:
+class _Damped(Pencil):
     """The pencil (A - rate·E, E)."""
+
+    reuse_gain = 3.0
 
     def __init__(self, pencil: Pencil, rate: float) -> None:
         self.pencil, self.rate, self.layout = pencil, rate, pencil.layout
@@ -79,7 +80,7 @@ def gramian_factors(
         else:
             pencil = _Damped(dynamics.frozen(t), 0.5 / step)
             start = np.hstack([dynamics.ports(t)[dual], pencil.apply_E(factor, dual) / math.sqrt(step)])
-            shifts = ProjectionShifts(pencil, dual, _REUSE_GAIN)
+            shifts = ProjectionShifts(pencil, dual)
             shifts.used = used
             factor, used = _solve(ADI(pencil, start, shifts, dual, accuracy), t), shifts.used
             if len(last_cycle) == cycle:

@@ -38,7 +38,7 @@ def report_of(
         n=system.n, ranks=comm.size, seconds=seconds, peak_memory_mb=peak_memory_mb(comm), **figures
     )
     if statistics:
-        report["solver"] = asdict(statistics)
+        report["solver"] = {name: value for name, value in asdict(statistics).items() if name != "seconds"}
     if stages:
         report["stages"] = by_stage
     return report

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
@@ -19,13 +21,12 @@ def mean_pencil(
     )
 
 
-def harmonic_pencil(system: SparseSystem, mean: SparsePencil, harmonics: int, solver: str) -> HarmonicPencil:
-    """The harmonic pencil, for right-hand sides with this many harmonics."""
+def harmonic_pencil(system: SparseSystem, mean: SparsePencil, solver: str) -> HarmonicPencil:
     terms = dict(zip(system.A.basis.terms[1:], system.A.parts[1:], strict=True))
-    return HarmonicPencil(mean, terms, system.omega, harmonics, solver)
+    return HarmonicPencil(mean, terms, system.omega, solver)
 
 
-def harmonic_start(port: Port, pencil: HarmonicPencil) -> Array:
+def harmonic_start(port: Port) -> Array:
     """The columns of a port as a tall block of the harmonic pencil."""
-    lift = port.local().resized(pencil.harmonics).lift().reshape(port.layout.local, pencil.blocks, port.width)
-    return lift.transpose(1, 0, 2).reshape(-1, port.width)
+    lift = port.local().lift().reshape(port.layout.local, 2 * port.harmonics + 1, port.width)
+    return np.asfortranarray(lift.transpose(1, 0, 2).reshape(-1, port.width))

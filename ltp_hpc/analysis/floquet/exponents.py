@@ -94,7 +94,6 @@ def _mended_by_inverse(
     better = doubts < uncertainties[fast]
     values = np.where(better, 1 / inverses[slow], values[fast])
     uncertainties = np.minimum(doubts, uncertainties[fast])
-    uncertainties = np.minimum(doubts, uncertainties[fast])
     # A mode that both ways lose lies between the slow and the fast ones, and is put last.
     beyond_the_slow = better.any() & ~better & (np.arange(len(values)) >= better.sum())
     lost = beyond_the_slow & (uncertainties > np.abs(values) / 2)

@@ -17,7 +17,7 @@ from ltp_hpc.linalg.adi.iteration import ADI, Gain
 from ltp_hpc.linalg.adi.shifts import SpectrumShifts
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import Schur, least_squares
-from ltp_hpc.linalg.solvers.harmonic import DenseHarmonicPencil
+from ltp_hpc.linalg.solvers.dense_harmonic import DenseHarmonicPencil
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
 

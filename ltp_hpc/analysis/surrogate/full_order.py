@@ -11,13 +11,14 @@ from ltp_hpc.analysis.floquet.period_map import check_periodic_stability
 from ltp_hpc.analysis.h2.expansion import Expansion, Lack, harmonic_outputs
 from ltp_hpc.analysis.h2.gramians import amplification
 from ltp_hpc.analysis.surrogate.energy import find_dissipation
-from ltp_hpc.linalg.adi.iteration import CheckedADI
+from ltp_hpc.linalg.adi.iteration import ADI, CheckedADI
 from ltp_hpc.linalg.adi.shifts import ProjectionShifts, ShiftStrategy, SpectrumShifts, State
 from ltp_hpc.linalg.eigen.probe import Probe, adaptive_shifts, check_steps, examine, gaussian, probe_stability
 from ltp_hpc.linalg.eigen.rightmost import slowest_rate
 from ltp_hpc.linalg.layout import Array, to_dense
 from ltp_hpc.linalg.petsc import Resource
 from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
+from ltp_hpc.linalg.solvers.hill import orders
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.solvers.rates import Rates
 from ltp_hpc.progress import advance
@@ -36,6 +37,7 @@ from ltp_hpc.systems.sparse import SparseSystem
 
 Snapshot = tuple[State, State]
 _MOST_BLOCKS = 2 * 2048 + 1  # of a harmonic pencil
+_ROUGH_SOLVE, _ROUGH_TAIL, _ROUGH_STEPS = 0.1, 10.0, 12
 
 
 class Store(Protocol):
@@ -69,7 +71,7 @@ class FullOrderRun(Resource):
         self._weights: Array = None  # ‖weights ∘ W‖ bounds the response to W
         self._slowest: complex = 0.0  # a shift that cancels the slowest mode seen
         self._interval: SpectrumShifts | None = None
-        self._steps, self._last_steps = route.steps, route.last_steps
+        self._steps, self._last_steps, self._small = route.steps, route.last_steps, route.small
         self._rescale(mass_scales(system))
 
     def _rescale(self, scales: Scales | None) -> None:
@@ -134,25 +136,30 @@ class FullOrderRun(Resource):
     def _probe_harmonics(self) -> None:
         """A start that is constant in time bounds the mean of the observability Gramian."""
         self._weights = np.ones(self.system.layout.local)
-        pencil, start = self._new_harmonic(0), gaussian(self.system.layout)
+        pencil, start = self._new_harmonic(), gaussian(self.system.layout)
         probe = Probe(pencil, start, self._shifts(), self.transposed, self._gain, self._observe)
-        probe.adi.residual = pencil.stack(pencil.unstack(start), start.shape[1])
         while not probe.finished:
             probe.step(self._steps)
         self._weights *= probe.gain
 
     def _gain(self, block: Array) -> float:
         layout, weights = self.system.layout, self._weights
-        parts = block.reshape(layout.local, -1, order="F") if layout.local else np.zeros((0, 0))
-        squares = np.einsum("ij,ij->i", parts, parts.conj() if np.iscomplexobj(parts) else parts).real
-        square = layout.sum(squares @ weights**2)
-        if self._harmonic and self.guarantee != "proved":  # the weights hold only for the mean over a period
-            square *= self._harmonic.blocks + 2 * self.system.A.harmonics
-        return float(np.sqrt(square))
+        blocks = self._harmonic.blocks(block) if self._harmonic else 1
+        parts = block.reshape(layout.local, blocks * block.shape[1], order="F")
+        if weights.ndim == 2:
+            squares = (np.abs(layout.sum(weights.T @ parts)) ** 2).sum(axis=0)
+        else:
+            sizes = (parts * parts.conj()).real if np.iscomplexobj(parts) else parts * parts
+            squares = layout.sum(weights**2 @ sizes)
+        if not self._harmonic or (self.guarantee == "proved" and weights.ndim == 1):
+            return float(np.sqrt(squares.sum()))
+        # These weights hold only for a start that is constant in time, and a harmonic peaks at √2 times that.
+        sizes = np.sqrt(np.bincount(orders(blocks), squares.reshape(-1, blocks).sum(axis=0)))
+        return float(sizes[0] + np.sqrt(2) * sizes[1:].sum())
 
-    def _new_harmonic(self, harmonics: int) -> HarmonicPencil:
-        self._hill.destroy()
-        self._harmonic = self._hill.own(harmonic_pencil(self.system, self.pencil, harmonics, self._solver))
+    def _new_harmonic(self) -> HarmonicPencil:
+        if self._harmonic is None:
+            self._harmonic = self._hill.own(harmonic_pencil(self.system, self.pencil, self._solver))
         return self._harmonic
 
     def _new_interval(self, start: Array | None = None) -> SpectrumShifts | None:
@@ -168,9 +175,7 @@ class FullOrderRun(Resource):
 
     def _shifts(self) -> ShiftStrategy:
         pencil: Any = self._harmonic or self.pencil
-        bulk = self._interval or ProjectionShifts(
-            pencil, self.transposed, pencil.reuse_gain, not self.periodic
-        )
+        bulk = self._interval or ProjectionShifts(pencil, self.transposed, not self.periodic or self._small)
         return adaptive_shifts(pencil, self.rates, self.transposed, self._gain, bulk)
 
     def start(self, slack: float, expected: float = 0.0, interval: bool = True) -> None:
@@ -179,16 +184,24 @@ class FullOrderRun(Resource):
             self._probe_harmonics()
         port = self.driving
         if self.periodic:
-            start = harmonic_start(port, self._new_harmonic(port.harmonics))
+            start, harmonic = harmonic_start(port), self._new_harmonic()
+            expected = expected or (0.0 if harmonic.direct or not interval else self._rough_norm(start))
         else:
             start = to_dense(port.parts) * port.scales()
         self._interval = self._new_interval(start) if interval else None
         adi = CheckedADI(self._harmonic or self.pencil, start, self._shifts(), self.transposed, self._gain)
         self.expansion = Expansion(adi, self._observe, self._gain, slack, expected)
 
+    def _rough_norm(self, start: Array) -> float:
+        """From a run of loose solves. It spares the true run solves to rounding error while it has seen nothing."""
+        adi = ADI(self._new_harmonic(), start.copy("F"), self._shifts(), self.transposed, _ROUGH_SOLVE)
+        expansion = Expansion(adi, self._observe, self._gain)
+        expansion.converge(_ROUGH_TAIL, _ROUGH_STEPS)
+        return expansion.norm / 2
+
     def _observe(self, factor: Array) -> Array:
         if harmonic := self._harmonic:
-            return harmonic_outputs(self.observing.project(harmonic.unstack(factor)), harmonic.blocks)
+            return harmonic_outputs(self.observing.project(harmonic.unstack(factor)), harmonic.blocks(factor))
         return self.observing.project(factor).lift()
 
     def extend(self, accuracy: float, after_step: Callable[[], None]) -> None:
@@ -221,8 +234,10 @@ class FullOrderRun(Resource):
         small, tall = self.expansion.state()
         small |= {"slowest": np.array(self._slowest), "guarantee": np.array(self.guarantee)}
         if harmonic := self._harmonic:
-            small["harmonics"] = np.array(harmonic.harmonics)
-            tall = {name: harmonic.unstack(block) for name, block in tall.items()}
+            small["harmonics"] = np.array(harmonic.blocks(*tall.values()) // 2)
+            tall = {
+                name: harmonic.unstack(block, 2 * int(small["harmonics"]) + 1) for name, block in tall.items()
+            }
         return small, tall | {"vectors": np.column_stack([self._weights, *(self._scales or ())])}
 
     def resume(self, small: State, tall: State, slack: float) -> None:
@@ -238,8 +253,8 @@ class FullOrderRun(Resource):
         self.start(slack, interval="poles" in small)
         tall = {name: block for name, block in tall.items() if name != "vectors"}
         if harmonic := self._harmonic:
-            harmonic.resize(int(small["harmonics"]))
-            tall = {name: harmonic.stack(X, X.shape[1] // harmonic.blocks) for name, X in tall.items()}
+            blocks = 2 * int(small["harmonics"]) + 1
+            tall = {name: harmonic.stack(np.hsplit(X, X.shape[1] // blocks)) for name, X in tall.items()}
         if migrating:
             first = self.expansion.lacks[0]
             last = Lack(self._gain(tall["residual"]), first.tail * float(small["floor"]))

@@ -15,13 +15,16 @@ import numpy as np
 
 from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.adi.shifts import ShiftStrategy, State
-from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.layout import Array, extended, rounded
+from ltp_hpc.linalg.solvers.ksp import ROUNDING
 from ltp_hpc.linalg.solvers.pencil import ROUGH, RTOL, Pencil
 
 Gain = Callable[[Array], float]  # a norm of blocks that is at least the H2 norm of the response to them
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE = 1e-3, 1e-15
 _COMPRESS_EVERY = 8
 _CORRECTIONS = 3
+# One sample of rounding error can be far below the next, so what extended precision leaves counts 16 times.
+_EXTENDED_ROUNDING = 16 * float(np.finfo(np.longdouble).eps / np.finfo(float).eps)
 _FILTER_PEAKS = 2.0, 4.0  # the most by which a section's functions, times its gain, magnify a frequency
 
 
@@ -147,9 +150,12 @@ class CheckedADI(ADI):
     """ADI on a pencil that has `defect`, with an account of what its inexact solves and shed columns cost.
 
     A solve that leaves the defect R adds the response to R, filtered by its section. `slip` bounds the sum of
-    these, and each step keeps its part within `allowance` if it can. Where rounding error prevents that, a bound
-    would be far too large. So those defects are run through ADI themselves, and `shadow` is their latest factor.
+    these, and each step keeps its part within `allowance` if it can, if need be with a defect in extended precision.
+    Where rounding error prevents even that, a bound would be far too large. So those defects are run through ADI
+    themselves, and `shadow` is their latest factor.
     """
+
+    pencil: Any
 
     def __init__(
         self, pencil: Any, start: Array, shifts: ShiftStrategy, transposed: bool, gain: Gain
@@ -188,15 +194,31 @@ class CheckedADI(ADI):
                 break
             rtol = float(np.clip(self.allowance / cost / 2, 1e-6, _LOOSEST_SOLVE))
             solution = _sum(pencil.solve(shift, defect, side, rtol), solution)
+        if rounding and self.follows_rounding:
+            solution, defect = self._refined(shift, solution, defect)
+            cost = self._cost(shift, defect)
+            rounding = cost > 2 * self.allowance
         self._step_shadow(shift)
         if not rounding:
             self.slip += cost
         elif not self.follows_rounding:
             self.rounded += cost
         else:
-            added = _real_blocks(shift, defect[: len(solution)] @ self._probe)[0]
+            added = _real_blocks(shift, defect @ self._probe)[0]
             self._rounding = added if self._rounding is None else _sum(added, self._rounding)
         return solution
+
+    def _refined(self, shift: complex, solution: Array, rough: Array) -> tuple[Array, Array]:
+        """The solution and its defect after one more correction. `rough` is the defect in double precision."""
+        side = self.transposed
+        defect = rounded(self._defect(shift, self.residual, extended(solution), side)[0])
+        correction = self.pencil.solve(shift, defect, side, _LOOSEST_SOLVE)
+        left = self._defect(shift, defect, correction, side)[0]
+        # The step itself is still taken in double precision.
+        masses = np.resize(self.pencil.mass_sizes(side), (len(solution), 1))
+        stepping = _sum(2 * shift.real * masses * np.abs(solution), np.abs(self.residual))
+        stepping *= ROUNDING * np.random.default_rng(self.steps).normal(size=stepping.shape)
+        return _sum(correction, solution), _sum(left, _sum(_EXTENDED_ROUNDING * rough, stepping))
 
     def _step_shadow(self, shift: complex) -> None:
         if (

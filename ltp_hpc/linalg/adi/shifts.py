@@ -8,6 +8,7 @@ that lowers their norm most for its cost, so that shifts already set up are used
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -15,7 +16,6 @@ import scipy.linalg as la
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.schur import least_squares
-from ltp_hpc.linalg.solvers.pencil import Pencil
 
 State = dict[str, Array]
 _NEARLY_REAL = 0.05  # a pair this near the real axis is ill-conditioned, and no better than a real shift
@@ -125,11 +125,10 @@ class SpectrumShifts(ShiftStrategy):
 class ProjectionShifts(ShiftStrategy):
     """For an unknown spectrum: Ritz values on the last few ADI directions, weighted by the residual."""
 
-    def __init__(self, pencil: Pencil, transposed: bool, reuse_gain: float, growing: bool = True) -> None:
+    def __init__(self, pencil: Any, transposed: bool, growing: bool = True) -> None:
         self.pencil, self.transposed, self.steps = pencil, transposed, 0
         affordable = _WINDOW_ENTRIES * pencil.layout.comm.size // pencil.layout.n
         self.widest = int(np.clip(affordable, _NARROWEST, _WIDEST)) if growing else _NARROWEST
-        self.new_cost = min(reuse_gain / 3, 2.0)
         self.used: list[complex] = []
         self.columns: list[Array] = []
         self.products = np.zeros((3, 0, 0))  # VᵀV, VᵀAV and VᵀEV
@@ -137,11 +136,14 @@ class ProjectionShifts(ShiftStrategy):
     def _extended(self, column: Array) -> tuple[Array, Array]:
         """A unit column, and the products for the basis with it added, in one pass over the basis."""
         pencil, side = self.pencil, self.transposed
+        column = pencil.sketch(column)
         column = column / (pencil.layout.norm(column) or 1.0)
         images = [column, *(f(column, t) for t in (side, not side) for f in (pencil.apply_A, pencil.apply_E))]
         stacked = np.array([image[:, 0] for image in images])
-        # Older columns are shorter where the pencil has grown since; they end in zeros.
-        inner = pencil.layout.sum([stacked[:, : len(old)] @ old for old in (*self.columns, column[:, 0])]).T
+        # The columns of a harmonic pencil differ in length, and end in zeros.
+        inner = pencil.layout.sum(
+            [stacked[:, : len(old)] @ old[: stacked.shape[1]] for old in (*self.columns, column[:, 0])]
+        ).T
         products = np.pad(self.products, ((0, 0), (0, 1), (0, 1)))
         products[:, -1, :], products[:, :, -1] = inner[[0, 3, 4]], inner[:3]
         return column[:, 0], products
@@ -149,7 +151,7 @@ class ProjectionShifts(ShiftStrategy):
     def next(self, residual: Array, probe: Array) -> complex:
         _, products = self._extended(residual @ probe)
         shift, self.ritz, self.ritz_weights = on_root(self.pencil.layout.comm, self._choose, *products)
-        return shift
+        return self.pencil.convenient(shift)
 
     def _choose(self, gram: Array, A: Array, E: Array) -> tuple[complex, Array, Array]:
         sizes, vectors = la.eigh(gram)
@@ -165,7 +167,7 @@ class ProjectionShifts(ShiftStrategy):
         weights = np.abs(least_squares(images, basis.T @ gram[:, -1], 1e-10)) + 1e-100
         # Off the Ritz value by a hair, as an unstable one would make the shifted matrix singular.
         points = -np.maximum(np.abs(ritz.real) * (1 + 1e-7), 1e-12 * np.abs(ritz)) + 1j * ritz.imag
-        return best_shift(points, weights, self.used, self.new_cost), ritz, weights
+        return best_shift(points, weights, self.used, min(self.pencil.reuse_gain / 3, 2.0)), ritz, weights
 
     def record(self, shift: complex, directions: Iterable[Array]) -> None:
         self.used = [*(other for other in self.used if other != shift), shift][-_REMEMBERED:]

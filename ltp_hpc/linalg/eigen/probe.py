@@ -45,10 +45,10 @@ def adaptive_shifts(
     pencil: Any, rates: Rates, transposed: bool, gain: Gain, bulk: ShiftStrategy | None = None
 ) -> ShiftStrategy:
     """Shifts from `bulk`, by default from Ritz values, and shifts of their own for any stiff rows."""
-    bulk = bulk or ProjectionShifts(pencil, transposed, pencil.reuse_gain)
+    bulk = bulk or ProjectionShifts(pencil, transposed)
     if rates.stiff is None:
         return bulk
-    return SplitShifts(bulk, ProjectionShifts(pencil, transposed, pencil.reuse_gain), rates.stiff, gain)
+    return SplitShifts(bulk, ProjectionShifts(pencil, transposed), rates.stiff, gain)
 
 
 class Suspects:

@@ -18,7 +18,7 @@ from ltp_hpc.linalg.eigen.probe import Suspects, adaptive_shifts, check_steps
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.solvers.ksp import ROUNDING
-from ltp_hpc.linalg.solvers.pencil import RTOL, SparsePencil
+from ltp_hpc.linalg.solvers.pencil import RTOL, Pencil, SparsePencil
 from ltp_hpc.linalg.solvers.rates import Rates
 from ltp_hpc.progress import advance
 
@@ -34,7 +34,7 @@ def distances_to(values: Array, others: Array) -> Array:
     return np.array([np.abs(others - value).min() for value in values])
 
 
-class _Search:
+class _Search(Pencil):
     """The pencil (A - line·E, E), with the eigenvalues found so far deflated."""
 
     def __init__(self, pencil: SparsePencil, rates: Rates, seed: int = 10) -> None:

@@ -1,275 +1,193 @@
-"""The harmonic (Hill) pencil of a periodic state matrix: ξ ↦ A(t) ξ - E ξ' on periodic functions ξ(t).
-
-A function is held by its coefficients on 1, √2 cos ωt, -√2 sin ωt, √2 cos 2ωt, ..., which are the columns
-of the real lift. A tall block stacks them: this rank's rows of the first coefficient, then of the second.
-"""
+"""Solves with the harmonic pencil of a periodic state matrix, with as many harmonics as each needs."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Sequence
-
 import numpy as np
-import scipy.sparse as sp
 
 from ltp_hpc.errors import NumericalError
-from ltp_hpc.linalg.layout import Array, Layout, Matrix
+from ltp_hpc.linalg.layout import Array, Matrix
 from ltp_hpc.linalg.memory import require_memory
-from ltp_hpc.linalg.petsc import Operator, Resource, SolveFailure, identity_rows
-from ltp_hpc.linalg.schur import Schur
-from ltp_hpc.linalg.solvers.ksp import ROUNDING, ShellSolver
-from ltp_hpc.linalg.solvers.pencil import ROUGH, RTOL, SparsePencil
+from ltp_hpc.linalg.petsc import Resource, SolveFailure
+from ltp_hpc.linalg.solvers.hill import HillOperator, orders, resized
+from ltp_hpc.linalg.solvers.ksp import ShellSolver
+from ltp_hpc.linalg.solvers.pencil import ROUGH, RTOL, Pencil, SparsePencil
+from ltp_hpc.linalg.solvers.planning import factor_seconds
 from ltp_hpc.progress import warn
 
 PREFIX = "ltp_harmonic_"
 _MOST_HARMONICS = 2048
-_DIRECT_STATES = 64  # for so few, the mean is often a poor preconditioner, and a factorisation is cheap
 _SHIFT_RATIO = 2.0  # between the real shifts whose solvers precondition the harmonics
+_PASS = 1e-3  # of the residual: what one pass of GMRES leaves, before harmonics are added
+_MOST_ITERATIONS, _MOST_STALLS = 400, 4
+_ITERATION_SECONDS, _TERM_SECONDS = 4e-4, 2e-4  # of Python, beside the mean's solves
 
 
-def _functions(terms: Sequence[int], phases: Array) -> Array:
-    """1, cos kθ or sin kθ (rows) for the terms 0, k or -k."""
-    angles = np.outer(np.abs(terms), phases)
-    return np.where(np.array(terms)[:, None] >= 0, np.cos(angles), np.sin(angles))
+class HarmonicPencil(HillOperator, Pencil):
+    """A solve adds harmonics until what spills beyond them is within its tolerance.
 
-
-def _multiplier(term: int, harmonics: int) -> Matrix:
-    """The symmetric matrix that multiplies a function by a term, and drops the harmonics beyond the last."""
-    count = 2 * harmonics + abs(term) + 1
-    phases = 2 * np.pi * np.arange(count) / count
-    terms = np.array([0, *(sign * k for k in range(1, harmonics + 1) for sign in (1, -1))])
-    basis = (
-        _functions(terms.tolist(), phases) * np.where(terms == 0, 1.0, np.sqrt(2) * np.sign(terms))[:, None]
-    )
-    product = (basis * _functions([term], phases)) @ basis.T / count
-    return sp.csr_matrix(np.where(np.abs(product) > 0.1, product, 0.0))
-
-
-def _derivative(omega: float, harmonics: int) -> Matrix:
-    rates = np.zeros(2 * harmonics + 1)
-    rates[1::2] = omega * np.arange(1, harmonics + 1)
-    below = sp.dia_matrix((rates[None], [-1]), shape=(len(rates), len(rates))).tocsr()
-    return below - below.T
-
-
-def padded(block: Array, rows: int) -> Array:
-    """The same functions, with zeros for more harmonics."""
-    if len(block) == rows:
-        return block
-    longer = np.zeros((rows, block.shape[1]), block.dtype, order="F")
-    longer[: len(block)] = block
-    return longer
-
-
-class HarmonicPencil(Resource):
-    """The pencil for A(t) = mean + Σ terms, where `terms` maps k to the rows of cos kωt and -k to sin kωt.
-
-    A solve adds harmonics until what spills beyond them is within its tolerance, so it can return more rows than it
-    was given. It is GMRES preconditioned by the mean; or, if `direct`, a factorisation of the whole operator.
+    It is GMRES, preconditioned by the mean, until that costs more than factorising the whole operator would.
     """
 
     def __init__(
-        self, mean: SparsePencil, terms: dict[int, Matrix], omega: float, harmonics: int, solver: str = "auto"
+        self, mean: SparsePencil, terms: dict[int, Matrix], omega: float, solver: str = "auto"
     ) -> None:
-        super().__init__()
-        self.mean, self.layout, self.omega, self._rows = mean, mean.layout, omega, terms
-        self._terms = {term: self.own(Operator(rows, self.layout)) for term, rows in terms.items()}
-        self._reach = max(map(abs, terms), default=0)
-        self._assembled: SparsePencil | None = None
-        self.direct = solver == "direct" or (solver == "auto" and self.layout.n <= _DIRECT_STATES)
-        self.reuse_gain = 3.0 if self.direct else 0.0
+        super().__init__(mean, terms, omega)
+        self.direct, self._named = solver == "direct", solver
+        self._margin = self.reach  # by which a solution has more harmonics than its right-hand side
+        self._checked_blocks = 0
+        self._whole = self.own(Resource())
+        self._assembled: tuple[int, SparsePencil] | None = None
         mean.expect(capacity=12)
-        self.resize(harmonics + self._reach)
 
     @property
-    def blocks(self) -> int:
-        return 2 * self.harmonics + 1
+    def reuse_gain(self) -> float:
+        return 3.0 if self.direct else 0.0
 
-    def resize(self, harmonics: int) -> None:
-        if harmonics > max(_MOST_HARMONICS, 2 * self._reach):
-            raise NumericalError(f"the state needs more than {_MOST_HARMONICS} harmonics: is A(t) smooth?")
-        self.harmonics = harmonics
-        what = f"harmonic balance with {harmonics} harmonics"
-        require_memory(8.0 * self.layout.local * self.blocks * 24, what, self.layout.comm)
-        wide = {term: _multiplier(term, harmonics + abs(term))[:, : self.blocks] for term in self._terms}
-        self._multipliers = {term: matrix[: self.blocks] for term, matrix in wide.items()}
-        self._spills = {term: matrix[self.blocks :] for term, matrix in wide.items()}
-        self._derivative = _derivative(self.omega, harmonics)
-        self._drop_assembled()
+    def convenient(self, shift: complex) -> complex:
+        """A shift as good as this one. The mean is an exact preconditioner for those that it has solvers for."""
+        return shift if shift.imag or self.direct else float(_SHIFT_RATIO ** _level(shift.real))
 
-    def unstack(self, block: Array) -> Array:
-        """n rows, with the coefficients of the first function, then of the second."""
-        block = padded(block, self.layout.local * self.blocks)
-        return block.reshape(self.layout.local, self.blocks * block.shape[1], order="F")
-
-    def stack(self, coefficients: Array, width: int) -> Array:
-        return coefficients.reshape(coefficients.size // width, width, order="F")
-
-    def _shifted_product(self, shift: complex, X: Array, transposed: bool) -> Array:
-        """(shift E - A(t) + E d/dt) of one function, given by its n-row coefficients."""
-        rates = (self._derivative @ X.T).T
-        result = self.mean.apply_E(shift * X + (-rates if transposed else rates), transposed)
-        result -= self.mean.apply_A(X, transposed)
-        for term, operator in self._terms.items():
-            result -= operator((self._multipliers[term] @ X.T).T, transposed)
-        return result
-
-    def apply_A(self, block: Array, transposed: bool = False) -> Array:
-        functions = np.split(self.unstack(block), block.shape[1], axis=1)
-        products = [self._shifted_product(0.0, X, transposed).ravel(order="F") for X in functions]
-        return -np.array(products).T
-
-    def apply_E(self, block: Array, transposed: bool = False) -> Array:
-        return self.stack(self.mean.apply_E(self.unstack(block), transposed), block.shape[1])
-
-    def _spill(self, block: Array, transposed: bool) -> Array:
-        """The harmonics of A(t) ξ(t) beyond the last one, which `apply_A` drops."""
-        spill = np.zeros((self.layout.local, 2 * self._reach, block.shape[1]), block.dtype, order="F")
-        for j, X in enumerate(np.split(self.unstack(block), block.shape[1], axis=1)):
-            for term, operator in self._terms.items():
-                spill[:, : 2 * abs(term), j] += operator((self._spills[term] @ X.T).T, transposed)
-        return self.stack(spill, block.shape[1])
-
-    def _sizes(self, shift: complex, transposed: bool) -> Array:
-        rates = abs(shift) + self.omega * ((np.arange(self.blocks) + 1) // 2)
-        terms = sum(operator.sizes(transposed) for operator in self._terms.values())
-        return np.concatenate([self.mean.sizes(rate, transposed) + terms for rate in rates])
-
-    def defect(
-        self, shift: complex, rhs: Array, solution: Array, transposed: bool = False
-    ) -> tuple[Array, Array]:
-        """As for a `SparsePencil`. The defect has more harmonics than the solution."""
-        defect = padded(rhs, len(solution)) + self.apply_A(solution, transposed)
-        defect = defect - (shift if shift.imag else shift.real) * self.apply_E(solution, transposed)
-        noise = ROUNDING * self._sizes(shift, transposed)[:, None] * solution
-        return np.asfortranarray(np.vstack([defect, self._spill(solution, transposed)])), noise
+    def sketch(self, column: Array) -> Array:
+        """Without the harmonics that are too weak to matter for the choice of a shift."""
+        (X,) = self.functions(column)
+        tails = self.tails(X)
+        return (
+            self.stack([X[:, : 2 * max(np.count_nonzero(tails > 0.1 * tails[0]), 1) - 1]])
+            if not self.direct
+            else column
+        )
 
     def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
-        solution, shift = None, shift if shift.imag else shift.real
-        if self.layout.any(len(rhs) > self.layout.local * self.blocks):  # a defect
-            self.resize(self.harmonics + self._reach)
-        while True:
-            rhs = padded(rhs, self.layout.local * self.blocks)
+        shift = shift if shift.imag else shift.real
+        functions = self.functions(rhs.astype(complex) if shift.imag else rhs)
+        self.mean.statistics.solves += len(functions)
+        solutions = [self._solve(shift, W, transposed, rtol) for W in functions]
+        return self.stack([resized(X, max(Y.shape[1] for Y in solutions)) for X in solutions])
+
+    def _solve(self, shift: complex, rhs: Array, transposed: bool, rtol: float) -> Array:
+        """Passes that each correct the solution by its true residual, and so bring in the harmonics that it lacks."""
+        solution, residual, tails = np.zeros_like(rhs[:, :1], order="F"), rhs, self.tails(rhs)
+        goal, stalls, iterations = rtol * tails[0], 0, 0
+        while tails[0] > goal:
+            before = tails[0]
+            aim = goal if self.direct or goal > _PASS**1.5 * before else _PASS * before
+            blocks = self._blocks_for(int(np.count_nonzero(tails > aim / 2)) - 1 + self._margin)
             if not self.direct:
                 try:
-                    solution = self._iterate(shift, rhs, transposed, rtol, solution)
+                    correction, iterations = self._iterate(
+                        shift, resized(residual, blocks), transposed, 0.7 * aim / before, iterations
+                    )
                 except SolveFailure as failure:
-                    warn(f"harmonic balance: {failure}: going on with a direct solver", self.layout.comm)
-                    self.direct = True
-            if self.direct:
-                solution = self._factor_and_solve(shift, rhs, transposed)
-            if not (missing := self._missing_harmonics(shift, rhs, solution, transposed, rtol)):
-                return solution
-            self.resize(self.harmonics + missing)
+                    self._turn_direct(failure)
+                    continue
+            else:
+                correction = self._factor_and_solve(shift, residual, blocks, transposed)
+                blocks = correction.shape[1]
+            solution = resized(solution, max(blocks, solution.shape[1]))
+            solution[:, :blocks] += correction
+            if rtol >= ROUGH:
+                break
+            tails = self.tails(residual := self.residual(shift, rhs, solution, transposed))
+            spilt = tails[blocks // 2 + 1] if len(tails) > blocks // 2 + 1 else 0.0
+            if tails[0] > aim and tails[0] <= self.layout.norm(self.noise(shift, solution, transposed)) / 2:
+                break
+            if spilt > aim:
+                self._margin += max(self._margin // 2, self.reach)
+            elif spilt < aim / 8:
+                self._margin = max(self._margin - 1, 0)
+            stalls += tails[0] > before / 2 and spilt < tails[0] / 2
+            if not np.isfinite(tails[0]) or stalls == _MOST_STALLS:
+                stall = SolveFailure(f"a residual of {rtol * tails[0] / goal:.1e} does not fall")
+                if self.direct:
+                    raise NumericalError(f"harmonic balance failed at the shift {shift:.6g}: {stall}")
+                self._turn_direct(stall)
+                return self._solve(shift, rhs, transposed, rtol)
+        return solution
 
-    def _missing_harmonics(
-        self, shift: complex, rhs: Array, solution: Array, transposed: bool, rtol: float
-    ) -> int:
-        norm = self.layout.norm
-        if rtol >= ROUGH or not (spill := norm(self._spill(solution, transposed))):
-            return 0
-        allowed = max(
-            rtol * norm(rhs), ROUNDING / 2 * norm(self._sizes(shift, transposed)[:, None] * solution)
-        )
-        if spill <= allowed:
-            return 0
-        squares = self.layout.sum(np.linalg.norm(self.unstack(solution), axis=0) ** 2)
-        tails = np.sqrt(np.cumsum(squares.reshape(-1, self.blocks).sum(axis=0)[::-1])[::-1][1::2])
-        decay = np.log(tails[-self._reach - 1] / tails[-self._reach]) if self.harmonics > self._reach else 0.0
-        return int(np.clip(np.log(spill / allowed) / max(decay, 1e-3) + 1, 2, max(self.harmonics // 2, 4)))
+    def _blocks_for(self, harmonics: int) -> int:
+        if harmonics > max(_MOST_HARMONICS, 4 * self.reach):
+            raise NumericalError(f"the state needs more than {_MOST_HARMONICS} harmonics: is A(t) smooth?")
+        blocks = 2 * max(harmonics, 1) + 1
+        if blocks > self._checked_blocks:
+            what = f"harmonic balance with {harmonics} harmonics"
+            require_memory(8.0 * self.layout.local * blocks * 24, what, self.layout.comm)
+            self._checked_blocks = blocks
+        return blocks
+
+    def _turn_direct(self, failure: SolveFailure) -> None:
+        if self._named == "iterative" or not self.mean.plan.direct:
+            warn(f"harmonic balance: {failure}: going on with a direct solver", self.layout.comm)
+        self.direct = True
+
+    def _affordable_iterations(self, blocks: int) -> int:
+        """As many as cost what a factorisation of the whole operator would."""
+        plan, n = self.mean.plan, self.layout.n
+        # The harmonics are one more dimension of the matrix's graph.
+        across = min(plan.separator * blocks, n * 2 * self.reach)
+        whole = factor_seconds(n * blocks, across, plan.nonzeros * blocks * 3)
+        each = _ITERATION_SECONDS + _TERM_SECONDS * len(self.rows) + 2 * blocks * plan.solve_seconds
+        return int(np.clip(whole / each, 100 if self._named == "iterative" else 30, _MOST_ITERATIONS))
 
     def _iterate(
-        self, shift: complex, rhs: Array, transposed: bool, rtol: float, guess: Array | None
-    ) -> Array:
-        shape = (self.layout.local, self.blocks)
-        is_complex = bool(shift.imag) or np.iscomplexobj(rhs)
-        rhs = rhs.astype(complex, order="F") if is_complex else rhs
+        self, shift: complex, rhs: Array, transposed: bool, rtol: float, spent: int
+    ) -> tuple[Array, int]:
+        """One pass, and the iterations of the solve so far."""
+        shape, statistics = rhs.shape, self.mean.statistics
 
         def product(x: Array) -> Array:
-            return self._shifted_product(shift, x.reshape(shape, order="F"), transposed).ravel(order="F")
+            return self.product(shift, x.reshape(shape, order="F"), transposed).ravel(order="F")
 
         def precondition(x: Array) -> Array:
             return self._precondition(shift, x.reshape(shape, order="F"), transposed).ravel(order="F")
 
-        precondition(rhs[:, 0])  # so that no set-up can fail inside PETSc's own call
-        solution = np.empty_like(rhs, order="F")
-        guesses = [None] * rhs.shape[1] if guess is None else padded(guess, len(rhs)).T
-        sizes = self._sizes(shift, transposed)
-        with ShellSolver(product, precondition, sizes, self.layout.comm, PREFIX, is_complex) as gmres:
-            for j, start in enumerate(guesses):
-                solution[:, j], iterations = gmres.solve(rhs[:, j], rtol, start)
-                self.mean.statistics.iterations += iterations
-        self.mean.statistics.solves += rhs.shape[1]
-        self.mean.statistics.ksp = "gmres"
-        return solution
+        # So that no set-up can fail inside PETSc's own call.
+        for level in np.unique(self._levels(shift, shape[1])):
+            self.mean.prepare(_SHIFT_RATIO**level, transposed)
+        sizes, comm = np.zeros(rhs.size), self.layout.comm
+        most = max(self._affordable_iterations(shape[1]) - spent, 1)
+        with ShellSolver(
+            product, precondition, sizes, comm, PREFIX, np.iscomplexobj(rhs), most, True
+        ) as gmres:
+            solution, iterations = gmres.solve_once(rhs, rtol)
+        statistics.ksp, statistics.iterations = "gmres", statistics.iterations + iterations
+        statistics.seconds += iterations * (_ITERATION_SECONDS + _TERM_SECONDS * len(self.rows))
+        return np.negative(solution, out=solution), spent + iterations
+
+    def _levels(self, shift: complex, blocks: int) -> Array:
+        """For each coefficient, that of a real shift of about the size of its own complex one."""
+        sizes = np.hypot(shift.real, abs(shift.imag) + self.omega * orders(blocks))
+        sizes[0] = sizes[0] or self.omega / 2
+        return _level(sizes)
 
     def _precondition(self, shift: complex, X: Array, transposed: bool) -> Array:
-        """Each harmonic through the mean at a real shift of about the size of its own complex one."""
-        frequencies = abs(shift.imag) + self.omega * ((np.arange(self.blocks) + 1) // 2)
-        sizes = np.hypot(shift.real, frequencies)
-        sizes[0] = sizes[0] or self.omega / 2
-        levels = np.round(np.log(sizes) / np.log(_SHIFT_RATIO))
+        """Gauss-Seidel: the even harmonics through the mean, then the odd ones with what those add to them."""
+        levels, odd = self._levels(shift, X.shape[1]), orders(X.shape[1]) % 2 == 1
+
+        def through_mean(rhs: Array, levels: Array) -> Array:
+            for level in np.unique(levels):
+                columns = slice(*np.flatnonzero(levels == level)[[0, -1]] + [0, 1])
+                rhs[:, columns] = self.mean.precondition(_SHIFT_RATIO**level, rhs[:, columns], transposed)
+            return rhs
+
         result = np.empty_like(X, order="F")
-        for level in np.unique(levels):
-            columns = slice(*np.flatnonzero(levels == level)[[0, -1]] + [0, 1])
-            result[:, columns] = self.mean.precondition(_SHIFT_RATIO**level, X[:, columns], transposed)
+        result[:, ~odd] = even = through_mean(X.T[~odd].T, levels[~odd])
+        rhs = self.varying(even, np.flatnonzero(odd), np.flatnonzero(~odd), transposed)
+        rhs += X.T[odd].T
+        result[:, odd] = through_mean(rhs, levels[odd])
         return result
 
-    def _factor_and_solve(self, shift: complex, rhs: Array, transposed: bool) -> Array:
-        """The assembled operator numbers the harmonics of a state together, so that ranks keep their rows."""
-        mean, local = self.mean, self.layout.local
-        if self._assembled is None:
-            mass = identity_rows(self.layout) if mean.mass_rows is None else mean.mass_rows
-            same = sp.identity(self.blocks, format="csr")
-            A = sp.kron(mean.rows, same, "csr") - sp.kron(mass, self._derivative, "csr")
-            A = sum((sp.kron(rows, self._multipliers[term], "csr") for term, rows in self._rows.items()), A)
-            layout = dataclasses.replace(
-                self.layout, offsets=tuple(self.blocks * k for k in self.layout.offsets)
-            )
-            E = sp.kron(mass, same, "csr")
-            self._assembled = SparsePencil(layout, A, E, solver="direct", statistics=mean.statistics)
-        order = np.arange(local * self.blocks).reshape(self.blocks, local).T.ravel()
-        solution = self._assembled.solve(shift, rhs[order], transposed)
-        return np.asfortranarray(solution[np.argsort(order)])
-
-    def _drop_assembled(self) -> None:
-        if self._assembled is not None:
-            self._assembled.destroy()
-        self._assembled = None
-
-    def destroy(self) -> None:
-        self._drop_assembled()
-        super().destroy()
+    def _factor_and_solve(self, shift: complex, rhs: Array, blocks: int, transposed: bool) -> Array:
+        """With at least so many coefficients. They grow in strides, as each change costs all factorisations."""
+        if self._assembled is None or self._assembled[0] < blocks:
+            self._whole.destroy()
+            blocks += blocks // 16 * 2
+            pencil = SparsePencil(*self.assembled(blocks), solver="direct", statistics=self.mean.statistics)
+            self._assembled = blocks, self._whole.own(pencil)
+        blocks, pencil = self._assembled
+        self.mean.statistics.solves -= 1  # it is counted already
+        solution = pencil.solve(shift, resized(rhs, blocks).reshape(-1, 1), transposed)
+        return np.asfortranarray(solution.reshape(self.layout.local, blocks))
 
 
-class DenseHarmonicPencil:
-    """The harmonic pencil of a small constant Q, on one rank. Its harmonics do not couple."""
-
-    def __init__(self, schur: Schur, omega: float, harmonics: int) -> None:
-        self.schur, self.layout = schur, Layout.serial(len(schur.Q) * (2 * harmonics + 1))
-        self.rates = omega * np.arange(harmonics + 1)
-        self._derivative = _derivative(omega, harmonics)
-
-    def apply_A(self, block: Array, transposed: bool = False) -> Array:
-        X = block.T.reshape(block.shape[1], -1, len(self.schur.Q))
-        Q, D = (self.schur.Q.T, self._derivative.T) if transposed else (self.schur.Q, self._derivative)
-        return np.array([(function @ Q.T - D @ function).ravel() for function in X]).T
-
-    def apply_E(self, block: Array, transposed: bool = False) -> Array:
-        return block
-
-    def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
-        """For a real right-hand side, and not transposed: take the dual system for that."""
-        n, width = len(self.schur.Q), rhs.shape[1]
-        X = rhs.T.reshape(width, -1, n)
-        upper = np.concatenate([X[:, :1], X[:, 1::2] + 1j * X[:, 2::2]], axis=1).reshape(-1, n).T
-
-        def resolvent(s: complex) -> Array:
-            return self.schur.resolvent(np.tile(s + 1j * self.rates, width), upper).T.reshape(width, -1, n)
-
-        positive = resolvent(shift)
-        negative = (resolvent(shift.conjugate()) if shift.imag else positive).conj()
-        Y = np.empty(X.shape, complex)
-        Y[:, 0], Y[:, 1::2] = positive[:, 0], (positive + negative)[:, 1:] / 2
-        Y[:, 2::2] = (positive - negative)[:, 1:] / 2j
-        return (Y if shift.imag else Y.real).reshape(width, -1).T
+def _level(shift: Array) -> Array:
+    return np.round(np.log(shift) / np.log(_SHIFT_RATIO))

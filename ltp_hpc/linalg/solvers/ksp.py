@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,13 +21,17 @@ _TIGHTEST_PASS = 1e-10  # a Krylov method's own residual may stall below this; a
 
 @dataclass
 class SolverStatistics:
-    """The full-order work: the last solver used, and how many set-ups, solves and Krylov iterations."""
+    """The full-order work: the last solver used, and how many set-ups, solves and Krylov iterations.
+
+    `seconds` is what that work should have taken. It is not from a clock, so that choices by it repeat.
+    """
 
     ksp: str = "none"
     pc: str = "none"
     setups: int = 0
     solves: int = 0
     iterations: int = 0
+    seconds: float = field(default=0.0, repr=False, compare=False)
 
 
 class CheckedKSP(Resource):
@@ -114,22 +118,31 @@ def shell_matrix(function: Map, local_size: int, comm: Comm, is_complex: bool = 
 class ShellSolver(Resource):
     """Right-preconditioned GMRES. The functions map flat arrays; `sizes` are those of `CheckedKSP`.
 
-    With `is_complex`, both need only be linear over the reals on real PETSc.
+    With `is_complex`, both need only be linear over the reals on real PETSc. `flexible` saves one application of the
+    preconditioner in each solve, for twice the memory.
     """
 
     def __init__(
-        self, apply: Map, precondition: Map, sizes: Array, comm: Comm, prefix: str, is_complex: bool = False
+        self,
+        apply: Map,
+        precondition: Map,
+        sizes: Array,
+        comm: Comm,
+        prefix: str,
+        is_complex: bool = False,
+        most_iterations: int = 400,
+        flexible: bool = False,
     ) -> None:
         super().__init__()
-        self._is_complex = is_complex
+        self._is_complex, self._comm = is_complex, comm
         matrix = self.own(shell_matrix(apply, len(sizes), comm, is_complex))
         self._solution, self._rhs = map(self.own, matrix.createVecs())
         sizes = np.repeat(sizes, 2) if is_complex and not IS_COMPLEX else sizes
         self._checked = self.own(CheckedKSP(matrix, sizes, comm, prefix))
         self.ksp = self._checked.ksp
-        self.ksp.setType("gmres")
+        self.ksp.setType("fgmres" if flexible else "gmres")
         self.ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        self.ksp.setTolerances(max_it=400)
+        self.ksp.setTolerances(max_it=most_iterations)
         pc = self.own(self.ksp.getPC())
         pc.setType("python")
         pc.setPythonContext(_Shell(precondition, is_complex))
@@ -141,5 +154,19 @@ class ShellSolver(Resource):
         if guess is not None:
             self._solution.array[:] = _to_petsc(guess.ravel(order="F"), self._is_complex)
         iterations = self._checked.solve(self._rhs, self._solution, rtol, guess is not None)
-        solution = _from_petsc(self._solution, self._is_complex).reshape(rhs.shape, order="F")
-        return solution.copy("F"), iterations
+        return self._found(rhs), iterations
+
+    def solve_once(self, rhs: Array, rtol: float) -> tuple[Array, int]:
+        """The same on the KSP's own word, for a caller that checks the residual itself."""
+        self._rhs.array[:] = _to_petsc(rhs.ravel(order="F"), self._is_complex)
+        self.ksp.setTolerances(rtol=rtol)
+        with failing_together(self._comm, f"KSP {self.ksp.getType()} failed"):
+            self.ksp.solve(self._rhs, self._solution)
+        if (reason := self.ksp.getConvergedReason()) <= 0:
+            raise SolveFailure(
+                f"KSP {self.ksp.getType()} stopped with {reason_name(PETSc.KSP.ConvergedReason, reason)}"
+            )
+        return self._found(rhs), self.ksp.getIterationNumber()
+
+    def _found(self, rhs: Array) -> Array:
+        return _from_petsc(self._solution, self._is_complex).reshape(rhs.shape, order="F").copy("F")

@@ -27,6 +27,7 @@ ROUGH = 1e-2  # a solve this loose is only an estimate
 _MOST_CACHED = 32
 _NARROW = 300  # unknowns in a separator, beyond which multifrontal solvers are the faster
 _CACHE_SHARE = 0.3  # of the memory
+_STEP_SECONDS, _CALL_SECONDS = 2e-3, 2e-4  # of Python: around a solve, and around a preconditioner
 
 
 class Pencil(Protocol):
@@ -40,9 +41,18 @@ class Pencil(Protocol):
 
     def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
         """(shift E - A)⁻¹ rhs. It is real if the shift and the right-hand side are."""
+        raise NotImplementedError
+
+    def convenient(self, shift: complex) -> complex:
+        """A shift that is about as good for ADI as this one, and cheaper to solve with."""
+        return shift
+
+    def sketch(self, column: Array) -> Array:
+        """As much of a column as matters for the choice of a shift."""
+        return column
 
 
-class DensePencil:
+class DensePencil(Pencil):
     """(Q, I) on one rank, solved through the Schur form of Q."""
 
     def __init__(self, schur: Schur) -> None:
@@ -60,7 +70,7 @@ class DensePencil:
         return solution if shift.imag or np.iscomplexobj(rhs) else solution.real
 
 
-class SparsePencil(Resource):
+class SparsePencil(Resource, Pencil):
     """A distributed pencil, from this rank's CSR rows. It keeps the solvers of the shifts last used.
 
     A solver that fails is replaced by a stronger one, with a warning.
@@ -146,10 +156,15 @@ class SparsePencil(Resource):
     def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
         if shift.imag < 0:
             return self.solve(shift.conjugate(), rhs.conj(), transposed, rtol).conj()
-        self.statistics.solves += rhs.shape[1]
+        statistics, before = self.statistics, self.statistics.iterations
+        statistics.solves += rhs.shape[1]
         while True:
             try:
-                return self._at(shift, transposed).solve(rhs, transposed, rtol)
+                solution = self._at(shift, transposed).solve(rhs, transposed, rtol)
+                iterations = statistics.iterations - before
+                statistics.seconds += _STEP_SECONDS + (iterations + rhs.shape[1]) * self.plan.solve_seconds
+                statistics.seconds += iterations * _CALL_SECONDS * bool(shift.imag)
+                return solution
             except SolveFailure as failure:
                 if self._tentative:
                     raise
@@ -157,7 +172,12 @@ class SparsePencil(Resource):
 
     def precondition(self, shift: float, rhs: Array, transposed: bool = False) -> Array:
         """A fixed linear approximation of `solve`: one multigrid cycle, or the factorisation."""
+        self.statistics.seconds += _CALL_SECONDS + rhs.shape[1] * self.plan.solve_seconds
         return self._at(shift, transposed).precondition(rhs, transposed)
+
+    def prepare(self, shift: float, transposed: bool = False) -> None:
+        """Set up for this shift now, and raise `SolveFailure` if that fails."""
+        self._at(shift, transposed)
 
     def _at(self, shift: complex, transposed: bool) -> Any:
         shift = shift if shift.imag else shift.real
@@ -171,6 +191,7 @@ class SparsePencil(Resource):
                 self._cache.pop(next(iter(self._cache))).destroy()
             for other, solve in zip(batch, self._solver.set_up(batch, transposed, self._width), strict=True):
                 self._cache[other, side] = solve
+                self.statistics.seconds += self.plan.setup_seconds
         self._cache[shift, side] = self._cache.pop((shift, side))  # the most recent goes last
         return self._cache[shift, side]
 

@@ -19,6 +19,7 @@ _ALWAYS_DIRECT = 3000  # unknowns
 _WIDEST_DIRECT = 700  # unknowns in a separator; the work of a factorisation grows as its cube
 _WIDEST_DIRECT_GRID = 160  # the same where geometric multigrid is the rival
 _SEQUENTIAL_NONZEROS = 4_000_000  # a larger matrix is never put whole on one rank
+_BYTES_A_SECOND = 1.5e10
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,22 @@ class Plan:
     factor_bytes: float  # of one real factorisation, over all ranks
     matrix_bytes: float  # of the matrix, over all ranks
     separator: float  # about the unknowns in the widest one
+    nonzeros: int
+    setup_seconds: float  # of a solver for one shift, on one core
+
+    @property
+    def solve_seconds(self) -> float:
+        """For one column: of a solve with the factors, or of one iteration."""
+        return (self.factor_bytes if self.direct else 8 * self.matrix_bytes) / _BYTES_A_SECOND
 
     @property
     def affords_one_rank(self) -> bool:
         return self.sequential and self.separator <= _WIDEST_DIRECT
+
+
+def factor_seconds(n: int, separator: float, nonzeros: float) -> float:
+    """About what a sparse factorisation takes: its ordering, then its dense fronts."""
+    return 1.5e-3 + 1e-7 * nonzeros + 3e-7 * n * math.log2(separator + 2) + 2e-9 * min(separator, n / 3) ** 3
 
 
 def check_solver(solver: str) -> None:
@@ -70,7 +83,7 @@ def plan_solves(A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str,
     if grid:
         separator = n / max(grid.shape)
     elif n <= _ALWAYS_DIRECT:
-        separator = math.sqrt(n)
+        separator = max(math.sqrt(n), nonzeros / n)
     elif solver == "iterative" or not sequential:
         separator = min(_bandwidth_as_ordered(A, layout), n ** (2 / 3))
     else:
@@ -83,4 +96,5 @@ def plan_solves(A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str,
     else:
         direct = separator <= _WIDEST_DIRECT or not _suits_multigrid(A, layout)
     sizes = 12.0 * entries, 12.0 * nonzeros + 8.0 * n
-    return Plan(direct, sequential and entries < 1e8, *sizes, separator)
+    setup = factor_seconds(n, separator, nonzeros) if direct else 3e-3 + 5e-8 * nonzeros
+    return Plan(direct, sequential and entries < 1e8, *sizes, separator, nonzeros, setup)

@@ -125,3 +125,21 @@ def test_a_norm_that_symmetry_cancels_is_below_the_noise(solver):
     A = sp.diags([1.0, -2.1, 1.0], [-1, 0, 1], (21, 21))
     found = measure_norm(ltp.LTPSystem(A, np.ones(21), np.linspace(-1, 1, 21)), solver)
     assert found.below_noise and found.value <= found.uncertainty < 1e-9
+
+
+@serial
+def test_a_stiff_beam_keeps_the_digits_that_its_solves_cancel(n=331):
+    """Its matrices are exact in binary, its modes are sines, and its stiffness has the condition 1e10."""
+    line = sp.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n)) * 2.0**14
+    K, same = line @ line, sp.identity(n)
+    A = sp.bmat([[None, same], [-K, -(same + K / 4) / 64]])
+    rates = (2.0**8 * np.sin(np.arange(1, n + 1) * np.pi / (2 * n + 2))) ** 4
+    damping = (1 + rates / 4) / 64
+    shapes = np.sin(np.outer([n // 3 + 1, n // 2 + 1], np.arange(1, n + 1)) * np.pi / (n + 1))
+    gains, k, d = 2 / (n + 1) * shapes.prod(axis=0), rates[:, None], damping[:, None]
+    norm = np.sqrt(gains @ ((d + d.T) / ((k - k.T) ** 2 + (d + d.T) * (k * d.T + d * k.T))) @ gains)
+    system = ltp.LTPSystem(A, np.eye(2 * n)[:, [n + n // 3]], np.eye(2 * n)[[n // 2]])
+    found = measure_norm(system, "direct", 1e-10)
+    assert abs(found.value - norm) <= found.uncertainty + 1e-13 * norm
+    if np.finfo(np.longdouble).eps < 1e-18:
+        assert found.uncertainty < 1e-7 * norm

@@ -138,10 +138,20 @@ def test_adi_factors_the_gramian_with_complex_shifts_and_sheds_columns(comm):
     A, E, _ = plate(8, 60.0, mass=True)
     B = np.random.default_rng(2).standard_normal((64, 2)) @ np.array([[1.0, 0, 1], [0, 1, 1]])
     with pencil_of(A, E, comm) as pencil:
-        adi, steps = ADI(pencil, B[pencil.layout.rows], ProjectionShifts(pencil, False, 0.0)), []
+        adi, steps = ADI(pencil, B[pencil.layout.rows], ProjectionShifts(pencil, False)), []
         while adi.relative_residual > 1e-8:
             steps.append(adi.step())
     factor = np.vstack(comm.allgather(np.hstack([step.factor for step in steps])))
     Q, load = la.solve(E.toarray(), A.toarray()), la.solve(E.toarray(), B)
     np.testing.assert_allclose(factor @ factor.T, la.solve_continuous_lyapunov(Q, -load @ load.T), atol=1e-11)
     assert any(step.shift.imag for step in steps) and steps[0].mixing.shape == (3, 2) and len(steps) < 50
+
+
+@pytest.mark.parametrize("shift", [1.0, 1j])
+@pytest.mark.parametrize("rows", [[[0, 0, 0], [0, 1, 1], [1, 0, 1]], [[0, 1, 0], [0, 2, 0], [1, 1, 1]]])
+def test_a_pattern_with_no_pivot_never_reaches_a_factorisation(comm, monkeypatch, rows, shift):
+    monkeypatch.setattr("ltp_hpc.linalg.solvers.direct.splu", None)
+    monkeypatch.setattr("ltp_hpc.linalg.solvers.direct.Factor._factor", None)
+    E = sp.csr_matrix(np.array(rows, float))
+    with pencil_of(-E, E, comm) as pencil, pytest.raises(NumericalError, match="singular"):
+        pencil.solve(shift, pencil.layout.random(1))
