@@ -27,6 +27,14 @@ class NumericalError(LTPError, ArithmeticError):
     exit_status = 3
 
 
+class SlowConvergence(NumericalError):
+    """Sparse work ran out of steps, as it does on many lightly damped modes. A dense method may serve instead."""
+
+
+class OutOfPatience(SlowConvergence):
+    """Sparse work has cost so much that a dense method is the better bet."""
+
+
 class UnstableError(NumericalError):
     """The model has an eigenvalue or Floquet exponent, `exponent`, outside the open left half-plane."""
 

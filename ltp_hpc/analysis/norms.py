@@ -58,7 +58,9 @@ def measure_norm(
         return _measure_distance(system, solver, accuracy, stages or Stages())
     note_feedthrough(system)
     finest = budget.finest_for(system, accuracy or 1e-9)
-    with Surrogate(system, solver, finest, accuracy or budget.NORM_ACCURACY, stages) as surrogate:
+    with Surrogate(
+        system, solver, finest, accuracy or budget.NORM_ACCURACY, stages, norm_only=True
+    ) as surrogate:
         surrogate.refine(accuracy or budget.COARSEST)
         norm = surrogate.norm
         if norm.uncertainty > 2 * budget.NORM_ACCURACY * norm.value and not accuracy:

@@ -79,7 +79,11 @@ def _sparse(
 ) -> tuple[Array, Array]:
     data = as_sparse(system)
     if data.period and data.A.harmonics:
-        exponents = sparse_floquet_exponents(equilibrated(data), count, solver=route.solver)
+        statistics.allow(2 * route.exponents_patience)
+        statistics.check_patience()
+        exponents = sparse_floquet_exponents(
+            equilibrated(data), count, solver=route.solver, statistics=statistics
+        )
         return exponents, exponent_uncertainties(exponents, data.period)
     with mean_pencil(symmetrised(data) or equilibrated(data), route.solver, 4, statistics) as pencil:
         # A stable symmetric pencil with a definite A has a definite E.
@@ -107,7 +111,7 @@ def spectrum(system: LTPSystem, count: int | None = None, *, solver: str = "auto
         except NumericalError as error:
             if not route.may_go_dense:
                 raise
-            warn(f"{error}; going on with dense matrices", system.comm)
+            route.note_turn(error, system.comm)
     by_sparse = found
     if found is None:
         found = _dense(system, count)

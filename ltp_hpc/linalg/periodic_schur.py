@@ -23,6 +23,7 @@ _CLUSTER_WIDTH = 6.0
 _WINDOW_WIDTH = 20.0
 # The coupling that may be dropped after each sweep. It rises late, for subspaces that rounding keeps moving.
 _TOLERANCES = np.concatenate([np.full(8, 1e-13), np.geomspace(1e-13, 1e-6, 22)])
+_CLOSURE = 1e-10  # by which a subspace from a product may miss itself after a period
 _TINY = np.finfo(float).tiny
 
 
@@ -44,6 +45,33 @@ def product_logarithms(factors: Sequence[Array]) -> Array:
     The factors are real and square. Imaginary parts are in (-π, π].
     """
     return rightmost_first(periodic_schur(factors).logarithms)
+
+
+def leading_logarithms(factors: Array, count: int) -> Array:
+    """At least the first `count` of `product_logarithms`, and those of like modulus, at far less cost.
+
+    The product gives its largest eigenvalues. Their subspace is followed through the factors, which checks it, and
+    taken out of each, so that the next product has the next ones.
+    """
+    deflated, found = np.array(factors), np.zeros(0, complex)
+    while len(found) < count:
+        product, scale = scaled_product(deflated)
+        if not np.isfinite(product).all():
+            return product_logarithms(factors)
+        form, vectors = la.schur(product)
+        values = la.eigvals(form)
+        logarithms = rightmost_first(_log_moduli(values) + scale + 1j * _angles(values))
+        logarithms = logarithms[logarithms.real >= logarithms[0].real - _CLUSTER_WIDTH]
+        form, vectors = _sorted_schur(form, vectors, width := min(len(logarithms), count - len(found)))
+        start = basis = vectors[:, : width + bool(width < len(form) and form[width, width - 1])]
+        for j, factor in enumerate(deflated):
+            image = np.linalg.qr(factor @ basis)[0]
+            basis = start if j == len(deflated) - 1 else image
+            factor -= basis @ (basis.T @ factor)
+        if not la.norm(image - start @ (start.T @ image)) <= _CLOSURE:
+            return product_logarithms(factors)
+        found = np.concatenate([found, logarithms])
+    return found
 
 
 def rightmost_first(values: Array) -> Array:
@@ -135,11 +163,16 @@ def _narrow_logarithms(triangles: Array, closure: Array) -> Array | None:
     if not product.any():
         return np.full(len(closure), -np.inf + 0j)
     values = la.eigvals(product @ closure)
-    moduli, angles = _log_moduli(values) + scale, np.angle(values)
+    moduli = _log_moduli(values) + scale
     keeps_determinant = np.isclose(moduli.sum(), growths.sum(), rtol=1e-12, atol=1e-6)
     if np.ptp(moduli) > _CLUSTER_WIDTH or not keeps_determinant:
         return None
-    return moduli + 1j * np.where(angles < 1e-12 - np.pi, np.pi, angles)
+    return moduli + 1j * _angles(values)
+
+
+def _angles(values: Array) -> Array:
+    angles = np.angle(values)
+    return np.where(angles < 1e-12 - np.pi, np.pi, angles)
 
 
 def _ritz_rotation(triangles: Array, closure: Array, offset: float) -> Array:
@@ -153,21 +186,21 @@ def _ritz_rotation(triangles: Array, closure: Array, offset: float) -> Array:
         if last - first > 1:
             window = slice(first, last)
             product, _ = scaled_product(triangles[:, window, window])
-            rotation[window, window] = _sorted_schur_vectors(product @ closure[window, window])
+            form, vectors = la.schur(product @ closure[window, window])
+            rotation[window, window] = _sorted_schur(form, vectors, last)[1]
     return rotation
 
 
-def _sorted_schur_vectors(matrix: Array) -> Array:
-    """Real Schur vectors by falling modulus. A swap that LAPACK declines only delays the iteration."""
-    form, vectors = la.schur(matrix)
-    for place in range(len(form) - 1):
+def _sorted_schur(form: Array, vectors: Array, leading: int) -> tuple[Array, Array]:
+    """A real Schur form with so many eigenvalues first, by falling modulus, but for swaps that LAPACK declines."""
+    for place in range(min(leading, len(form) - 1)):
         if place and form[place, place - 1]:
             continue  # the second row of a complex pair
         pairs = np.abs(form.diagonal(1) * form.diagonal(-1))
         squares = form.diagonal() ** 2 + np.append(pairs, 0) + np.append(0, pairs)
         largest = place + squares[place:].argmax()
         form, vectors, _ = la.lapack.dtrexc(form, vectors, largest + 1, place + 1)
-    return vectors
+    return form, vectors
 
 
 def _clusters(moduli: Array, edges: list[int]) -> list[slice]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from ltp_hpc.linalg.layout import Array
@@ -38,7 +38,9 @@ def report_of(
         n=system.n, ranks=comm.size, seconds=seconds, peak_memory_mb=peak_memory_mb(comm), **figures
     )
     if statistics:
-        report["solver"] = {name: value for name, value in asdict(statistics).items() if name != "seconds"}
+        report["solver"] = {
+            each.name: getattr(statistics, each.name) for each in fields(statistics) if each.repr
+        }
     if stages:
         report["stages"] = by_stage
     return report

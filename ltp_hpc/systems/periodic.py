@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.fft import irfft, rfft
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array
@@ -54,7 +55,7 @@ class PeriodicMatrix:
     @classmethod
     def from_samples(cls, samples: Array, period: float | None) -> PeriodicMatrix:
         """The trigonometric interpolant of samples[j] = X(jT/K). Time is the first axis."""
-        coefficients = np.fft.rfft(samples, axis=0) / len(samples)
+        coefficients = rfft(samples, axis=0, norm="forward")
         if len(samples) % 2 == 0:
             coefficients[-1] /= 2  # the Nyquist term is a cosine, shared by k and -k
         return cls(coefficients, period)
@@ -96,8 +97,8 @@ class PeriodicMatrix:
         """X(jT/K) for j < K, time first. The default K = 2N + 1 is the least that determines X."""
         count = count or 2 * self.harmonics + 1
         stride = 2 * self.harmonics // count + 1  # a grid fine enough not to alias, then thinned
-        values = np.fft.irfft(self.coefficients, count * stride, axis=0)[::stride]
-        return np.multiply(values, count * stride, order="C")  # in the FFT's own order, `@` cannot use BLAS
+        values = irfft(self.coefficients, count * stride, axis=0, norm="forward")[::stride]
+        return np.ascontiguousarray(values)
 
     def two_sided(self) -> Array:
         """X_k for k = -N..N."""
@@ -114,7 +115,7 @@ class PeriodicMatrix:
 
     def energies(self) -> Array:
         """What each harmonic ±k adds to the mean of the squared Frobenius norm."""
-        energies = 2 * (np.abs(self.coefficients) ** 2).sum(axis=(1, 2))
+        energies = 2.0 * np.array([np.vdot(X, X).real for X in self.coefficients])
         energies[0] /= 2
         return energies
 
@@ -131,6 +132,10 @@ class PeriodicMatrix:
         sizes = np.abs(self.coefficients)
         needed = (sizes > tolerance * sizes.max(axis=0)).any(axis=(1, 2))
         return self.truncated(int(np.flatnonzero(needed).max(initial=0)))
+
+    def derivative(self) -> PeriodicMatrix:
+        rates = 1j * frequency(self.period) * np.arange(self.harmonics + 1)
+        return self._with(rates[:, None, None] * self.coefficients)
 
     def reversed(self) -> PeriodicMatrix:
         """X(-t)."""

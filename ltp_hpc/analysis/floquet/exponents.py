@@ -40,14 +40,14 @@ def _eigenvalues(Q: Array) -> Array:
     return sorted_rightmost(la.eigvals(Q, check_finite=False))
 
 
-def _with_uncertainties(system: DenseSystem, values: Array) -> tuple[Array, Array]:
+def _with_uncertainties(system: DenseSystem, values: Array, count: int) -> tuple[Array, Array]:
     A = disturbed(system)
     if not A.harmonics:
         # In the other order of states, LAPACK's own errors are other ones too.
         again = _eigenvalues(A.mean[::-1, ::-1])
         return values, _SAFETY * distances_to(values, again) + AXIS_MARGIN * np.abs(values).max()
     later = np.exp(0.7j * np.arange(A.harmonics + 1))[:, None, None]
-    again = floquet_exponents(PeriodicMatrix(A.coefficients * later, A.period), quiet=True)
+    again = floquet_exponents(PeriodicMatrix(A.coefficients * later, A.period), True, count)
     omega = frequency(A.period)
     with np.errstate(invalid="ignore"):
         moves = distances_to(values, np.concatenate([again, again + 1j * omega, again - 1j * omega]))
@@ -57,13 +57,17 @@ def _with_uncertainties(system: DenseSystem, values: Array) -> tuple[Array, Arra
 def least_stable(system: DenseSystem) -> tuple[complex, float]:
     """The exponent that could lie furthest right, and its uncertainty; or the rightmost, if that is unstable."""
     A = system.A
-    values = floquet_exponents(A, quiet=True) if A.harmonics else _eigenvalues(A.mean)
-    rates = np.abs(values[np.isfinite(values)]).max(initial=frequency(A.period) if A.harmonics else 0.0)
+    values = floquet_exponents(A, True, 1) if A.harmonics else _eigenvalues(A.mean)
+    rates = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+    if A.harmonics:
+        rates = max(rates, frequency(A.period), np.abs(la.eigvals(A.mean)).max())
     rates *= max(np.max(system.noise) / (_NOISY * np.abs(A.coefficients).max() or 1.0), 1.0)
     if values[0].real < -_CLEAR * rates:
         return complex(values[0]), 0.0
-    values, uncertainties = _with_uncertainties(system, values)
+    values, uncertainties = _with_uncertainties(system, values, 1)
     near = values.real >= -_CLEAR * rates
+    if A.harmonics:  # the second search may have stopped short of those far behind the first
+        near &= values.real >= values[0].real - 0.5 * frequency(A.period)
     worst = 0 if values[0].real > uncertainties[0] else (values.real + uncertainties)[near].argmax()
     return complex(values[worst]), float(uncertainties[worst])
 
@@ -71,8 +75,8 @@ def least_stable(system: DenseSystem) -> tuple[complex, float]:
 def dense_exponents(system: DenseSystem, count: int) -> tuple[Array, Array]:
     """The `count` rightmost, and their uncertainties."""
     A = system.A
-    values = floquet_exponents(A) if A.harmonics else _eigenvalues(A.mean)
-    values, uncertainties = _with_uncertainties(system, values)
+    values = floquet_exponents(A, count=count) if A.harmonics else _eigenvalues(A.mean)
+    values, uncertainties = _with_uncertainties(system, values, count)
     if not A.harmonics and (uncertainties > _ACCURATE * np.abs(values))[:count].any():
         with suppress(la.LinAlgError), np.errstate(all="ignore"):
             return _mended_by_inverse(system, values, uncertainties, count)

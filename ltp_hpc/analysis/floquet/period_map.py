@@ -15,8 +15,9 @@ from ltp_hpc.analysis.floquet.multipliers import DominantSubspace, growths
 from ltp_hpc.analysis.floquet.radau import Guesses, PeriodMap
 from ltp_hpc.analysis.floquet.rate_bounds import NumericalRange
 from ltp_hpc.analysis.simulation.dynamics import SparseDynamics
-from ltp_hpc.errors import NumericalError, check_whole, refuse_unless_left
+from ltp_hpc.errors import NumericalError, OutOfPatience, check_whole, refuse_unless_left
 from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.solvers.rates import Rates
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.sparse import SparseSystem
@@ -61,6 +62,8 @@ class _Search:
         steps = self.period * max(growth / _GROWTH_PER_STEP, frequency / max(angle, 0.3) if final else 0.0)
         affordable = np.clip(_PRECAUTION_WORK / self.layout.n, 256, _MOST_STEPS // 4)
         if final and steps > affordable:
+            if self.dynamics.statistics.patience < np.inf:
+                raise OutOfPatience("the model has modes too fast for time steps")
             warn(
                 f"modes faster than {angle * affordable / self.period:.3g} rad/s may be missed by "
                 "the search for Floquet exponents, and the model's entries do not rule them out",
@@ -135,14 +138,19 @@ class _Search:
 
 
 def sparse_floquet_exponents(
-    system: SparseSystem, count: int, *, solver: str = "auto", tolerance: float = _TOLERANCE
+    system: SparseSystem,
+    count: int,
+    *,
+    solver: str = "auto",
+    tolerance: float = _TOLERANCE,
+    statistics: SolverStatistics | None = None,
 ) -> Array:
     """The `count` rightmost exponents, one of each family λ + ikω, with imaginary parts in (-ω/2, ω/2].
 
     `tolerance` is relative. A repeated exponent is given as often as it is repeated. Collective.
     """
     check_whole(count, "count")
-    with SparseDynamics(system, solver) as dynamics:
+    with SparseDynamics(system, solver, statistics=statistics) as dynamics:
         return _Search(dynamics, NumericalRange(system), count).exponents(tolerance)
 
 
@@ -151,12 +159,14 @@ def exponent_uncertainties(exponents: Array, period: float, tolerance: float = _
     return _HALVING_GAIN * tolerance * np.maximum(np.abs(exponents), _SMALLEST_LOGARITHM / period)
 
 
-def check_periodic_stability(system: SparseSystem, *, solver: str = "auto") -> None:
+def check_periodic_stability(
+    system: SparseSystem, *, solver: str = "auto", statistics: SolverStatistics | None = None
+) -> None:
     """Raise `UnstableError`, with the rightmost exponent, unless the system is stable. Collective.
 
     The cheap arguments come first: a state that dies out, then a loose exponent.
     """
-    with SparseDynamics(system, solver) as dynamics:
+    with SparseDynamics(system, solver, statistics=statistics) as dynamics:
         search = _Search(dynamics, NumericalRange(system), 1)
         if search.vanishes():
             return

@@ -126,12 +126,13 @@ class PeriodMap(Resource):
         """An orthonormal basis a period later, and the triangular factors that each step took out of it."""
         triangles = np.empty((self.steps, basis.shape[1], basis.shape[1]))
         for k in range(self.steps):
+            self._dynamics.statistics.check_patience()
             basis = self._step((k + self._nodes) * self.period / self.steps, basis)
             triangles[k] = self.layout.triangle(basis)
             basis = basis @ np.linalg.inv(triangles[k])
-            if k % 8 == 0:
-                detail = f"of a period in {self.steps} steps"
-                advance("Floquet exponents", k / self.steps, detail, self.layout.comm)
+            advance(
+                "Floquet exponents", k / self.steps, f"of a period in {self.steps} steps", self.layout.comm
+            )
         return basis, triangles
 
     def _step(self, times: Array, basis: Array) -> Array:

@@ -12,7 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltp_hpc.errors import NumericalError
+from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.layout import Array
+from ltp_hpc.progress import advance
 from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
 
 _FIRST_STEP = 1e-3  # times the fastest rate; the fourth-order step is then exact to 1e-14
@@ -61,27 +63,52 @@ def shifted_samples(X: PeriodicMatrix, count: int, shift: float = 0.0) -> Array:
     return np.tensordot(np.hstack([phases.real, -phases.imag]), parts, axes=1)
 
 
-def without_rounding(X: PeriodicMatrix) -> PeriodicMatrix:
+def without_rounding(X: PeriodicMatrix, rounding: float = 2 * _EPSILON) -> PeriodicMatrix:
     """Without the last harmonics that are rounding error of the matrix as a whole."""
     energies = X.energies()
-    return X.truncated(int(np.flatnonzero(energies > 4 * _EPSILON**2 * energies.sum()).max(initial=0)))
+    return X.truncated(int(np.flatnonzero(energies > rounding**2 * energies.sum()).max(initial=0)))
 
 
-def transition_steps(A: PeriodicMatrix, fewest: int = 16) -> Steps:
-    """As few steps as keep each one well-conditioned, but at least `fewest`. A should be balanced."""
+def fastest_rate(A: PeriodicMatrix) -> float:
+    """A bound on how fast a state, or A itself, can change."""
+    return float(2 * np.abs(A.coefficients).sum(axis=(0, 2)).max() + A.harmonics * frequency(A.period))
+
+
+def _first_count(A: PeriodicMatrix, fewest: int) -> int:
     assert A.period is not None
+    return 2 ** int(np.ceil(np.log2(max(fastest_rate(A) * A.period / _FIRST_STEP, fewest))))
+
+
+def _squared(change: PeriodicMatrix, count: int) -> Array:
+    """Samples of S - I for two steps of T / count."""
+    stop_if_signalled()
+    grid = _grid(2 * change.harmonics, change.shape[0])
+    now, later = shifted_samples(change, grid), shifted_samples(change, grid, 1 / count)
+    doubled = later @ now
+    doubled += now
+    doubled += later
+    return doubled
+
+
+def short_change(A: PeriodicMatrix, count: int) -> PeriodicMatrix:
+    """S - I for a step of T / count, in which no state changes much. `count` is a power of two."""
+    change = _runge_kutta_change(A, finer := _first_count(A, count))
+    while finer > count:
+        change = without_rounding(PeriodicMatrix.from_samples(_squared(change, finer), A.period))
+        finer //= 2
+    return change
+
+
+def transition_steps(A: PeriodicMatrix, fewest: int = 16, complete: bool = True) -> Steps:
+    """At least `fewest` steps; if `complete`, as many as keep each one well-conditioned. A should be balanced."""
     n, most = A.shape[0], most_steps(A.shape[0])
     identity = PeriodicMatrix.constant(np.eye(n), A.period)
-    rate = 2 * np.abs(A.coefficients).sum(axis=(0, 2)).max() + A.harmonics * frequency(A.period)
-    count = 2 ** int(np.ceil(np.log2(max(rate * A.period / _FIRST_STEP, fewest))))
+    count = first = _first_count(A, fewest)
     # S = exp(growth / count) (I + change): a short step would lose its digits if I were added.
-    change, growth, complete = _runge_kutta_change(A, count), 0.0, True
+    change, growth = _runge_kutta_change(A, count), 0.0
     while count > fewest and count > min(4 * change.harmonics, most):
-        grid = _grid(2 * change.harmonics, n)
-        now, later = shifted_samples(change, grid), shifted_samples(change, grid, 1 / count)
-        doubled, size = later @ now, 1.0
-        doubled += now
-        doubled += later
+        advance("transition matrices", np.log(first / count) / np.log(first / fewest), f"{count} steps")
+        doubled, size = _squared(change, count), 1.0
         if np.abs(doubled).sum(axis=2).max() > 0.5:
             doubled += np.eye(n)
             sizes = np.linalg.norm(doubled, axis=(1, 2))
@@ -90,12 +117,19 @@ def transition_steps(A: PeriodicMatrix, fewest: int = 16) -> Steps:
                     break
                 complete, fewest = False, max(fewest, min(_cheap_steps(n), most))
             if sizes.min() < sizes.max() / _LENIENT_CONDITION:
+                if count <= most:
+                    break
                 raise NumericalError("the rates of A(t) vary too widely for a dense Floquet analysis")
             size = sizes.max() / np.sqrt(n)
             doubled = doubled / size - np.eye(n)
         change, count = without_rounding(PeriodicMatrix.from_samples(doubled, A.period)), count // 2
         growth += count * np.log(size)
     return Steps(shifted_samples(change + identity, count), growth, complete)
+
+
+def steps_for(spread: float, period: float, condition: float = _USUAL_CONDITION) -> int:
+    """About the steps a period that have this condition, if the rates of decay differ by `spread`."""
+    return 2 ** int(np.ceil(np.log2(max(spread * period / np.log(condition), 16))))
 
 
 def _cheap_steps(n: int) -> int:

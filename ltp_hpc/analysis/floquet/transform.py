@@ -14,13 +14,20 @@ from ltp_hpc.analysis.floquet.steps import (
     grid_size,
     most_steps,
     shifted_samples,
+    steps_for,
     transition_steps,
     without_rounding,
 )
 from ltp_hpc.analysis.floquet.vectors import floquet_vectors
 from ltp_hpc.errors import InputError, NumericalError
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.linalg.periodic_schur import periodic_schur, product_logarithms, rightmost_first, scaled_product
+from ltp_hpc.linalg.periodic_schur import (
+    leading_logarithms,
+    periodic_schur,
+    product_logarithms,
+    rightmost_first,
+    scaled_product,
+)
 from ltp_hpc.progress import advance, warn
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
@@ -31,6 +38,7 @@ _LOUDEST_NOISE = 1e-8
 # The largest residual and condition. A norm of the Floquet form can lose the square of the condition.
 _TRUSTED, _TOLERATED = (1e-7, 1e6), (1e-4, 1e10)
 _FASTEST_DECAY = 16.0  # the logarithm of the decay in one step that leaves a mode above rounding error
+_EASY_DECAY = 8.0  # the same that leaves it twelve digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +66,11 @@ class FloquetForm:
     port_defect: float = 0.0
 
 
-def floquet_exponents(A: PeriodicMatrix, quiet: bool = False) -> Array:
+def floquet_exponents(A: PeriodicMatrix, quiet: bool = False, count: int | None = None) -> Array:
     """One exponent of each family λ + ikω, with its imaginary part in (-ω/2, ω/2], rightmost first.
 
     Those of a system too stiff for its fastest modes to be followed are left out, with a warning unless `quiet`.
+    With `count`, only so many are sure to be there, which costs far less.
     """
     labels = connected_components(np.abs(A.coefficients).any(axis=0), connection="strong")[1]
     found, floor = [], -np.inf
@@ -71,15 +80,41 @@ def floquet_exponents(A: PeriodicMatrix, quiet: bool = False) -> Array:
         if not (block.harmonics and A.period):
             found.append(_folded(la.eigvals(block.mean), A.period))
             continue
-        steps = transition_steps(block)
-        logarithms = product_logarithms(steps.factors) + steps.growth
+        if count and 2 * count < len(states):
+            steps, logarithms = _leading(block, count)
+        else:
+            steps = transition_steps(block)
+            logarithms = product_logarithms(steps.factors)
+        logarithms = logarithms + steps.growth
         found.append(logarithms.real / A.period + 1j * logarithms.imag / A.period)  # a lost mode may be -inf
         if not steps.complete:
             floor = max(floor, (steps.growth - _FASTEST_DECAY * len(steps.factors)) / A.period)
     exponents = rightmost_first(np.concatenate(found))
-    if (lost := np.count_nonzero(exponents.real < floor)) and not quiet:
+    if (lost := np.count_nonzero(exponents[:count].real < floor)) and not quiet:
         warn(f"A(t) is so stiff that {lost} of its Floquet exponents, all left of {floor:.3g}, are left out")
     return exponents[exponents.real >= floor]
+
+
+def _leading(A: PeriodicMatrix, count: int) -> tuple[Steps, Array]:
+    """The `leading_logarithms` of steps that are just short enough for them, or as many as fit."""
+    assert A.period is not None
+    rates, most = np.sort(-la.eigvals(A.mean).real), most_steps(A.shape[0])
+    fewest = min(steps_for(rates[count - 1] - rates[0], A.period, np.exp(_EASY_DECAY / 2)), most)
+    while True:
+        steps = transition_steps(A, fewest, complete=False)
+        logarithms, taken = leading_logarithms(steps.factors, count), len(steps.factors)
+        decay = -logarithms[count - 1].real / taken
+        if decay <= _EASY_DECAY or max(taken, fewest) >= most:
+            return steps, logarithms
+        fewest = min(max(taken, fewest) * (2 if decay < 1.5 * _EASY_DECAY else 8), most)
+
+
+def floquet_seconds(system: DenseSystem) -> float:
+    """About what `floquet_transform` will take, from the steps that the mean of A needs, if they fit."""
+    assert system.period is not None
+    n, spread = system.n, np.ptp(la.eigvals(system.A.mean).real)
+    steps = max(steps_for(spread, system.period), _FEWEST_SAMPLES, 16 * system.A.harmonics)
+    return steps * (5.5e-9 * n**3 + 6e-7 * n**2 + 1e-4) if steps <= most_steps(n) else np.inf
 
 
 def monodromy(A: PeriodicMatrix) -> Array:
@@ -209,8 +244,7 @@ def _constant_factor(A: PeriodicMatrix, P: PeriodicMatrix) -> tuple[Array, tuple
     """
     assert P.period is not None
     grid = grid_size(max(P.harmonics, A.harmonics) + 4)
-    rates = 1j * frequency(P.period) * np.arange(P.harmonics + 1)
-    derivative = PeriodicMatrix(rates[:, None, None] * P.coefficients, P.period)
+    derivative = P.derivative()
 
     def state_matrices(offset: float) -> Array:
         a, p, slope = (shifted_samples(X, grid, offset / grid) for X in (A, P, derivative))

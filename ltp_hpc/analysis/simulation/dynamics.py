@@ -14,7 +14,7 @@ from ltp_hpc.linalg.layout import Array, Layout
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Operator, Resource, SolveFailure
 from ltp_hpc.linalg.schur import Schur
-from ltp_hpc.linalg.solvers.ksp import ShellSolver
+from ltp_hpc.linalg.solvers.ksp import ShellSolver, SolverStatistics
 from ltp_hpc.linalg.solvers.pencil import RTOL, DensePencil, SparsePencil
 from ltp_hpc.linalg.solvers.planning import check_solver
 from ltp_hpc.systems.dense import DenseSystem
@@ -26,6 +26,7 @@ PREFIX = "ltp_step_"
 _CACHED_ENTRIES = 20_000_000  # in the dense factorisations of one period
 _MOST_ITERATIONS = 90  # beyond this, a solver for the frozen matrix is the cheaper way
 _FEWEST_FOR_MULTIGRID = 5000  # unknowns
+_SOLVE_SECONDS, _TERM_SECONDS = 1e-3, 4e-5  # of Python
 T = TypeVar("T")
 
 
@@ -87,12 +88,19 @@ class SparseDynamics(Resource):
 
     batch = 1
 
-    def __init__(self, system: SparseSystem, solver: str = "auto", width: int = 1) -> None:
+    def __init__(
+        self,
+        system: SparseSystem,
+        solver: str = "auto",
+        width: int = 1,
+        statistics: SolverStatistics | None = None,
+    ) -> None:
         super().__init__()
         self.system, self.layout, self._solver, self._width = system, system.layout, solver, width
         # Where the mean only preconditions, a multigrid cycle does as well as a factorisation, for less.
         cycles = solver == "auto" and system.A.harmonics and system.grid and system.n > _FEWEST_FOR_MULTIGRID
-        self.mean = self.own(mean_pencil(system, "iterative" if cycles else solver, width))
+        self.mean = self.own(mean_pencil(system, "iterative" if cycles else solver, width, statistics))
+        self.statistics = self.mean.statistics
         self.varying = [self.own(Operator(X, self.layout)) for X in system.A.parts[1:]]
         self.terms = [self.mean.apply_A, *self.varying]
         self.apply_E = self.mean.apply_E
@@ -129,7 +137,7 @@ class SparseDynamics(Resource):
             return self.mean
         self._frozen.destroy()
         now = replace(system, A=replace(system.A, parts=(system.A(t),)))
-        return self._frozen.own(mean_pencil(now, self._solver, self._width))
+        return self._frozen.own(mean_pencil(now, self._solver, self._width, self.statistics))
 
     def solve(self, t: float, shift: float, rhs: Array, guess: Array) -> Array:
         """(shift E - A(t))⁻¹ rhs, for one column."""
@@ -175,6 +183,7 @@ class StageSolver(Resource):
 
     def _apply(self, flat: Array) -> Array:
         stages = flat.reshape(self._shape, order="F")
+        self.dynamics.statistics.seconds += _TERM_SECONDS * len(self._weights)
         result = (self.coupling @ self.dynamics.apply_E(stages).T).T
         for term, weights in zip(self.dynamics.terms, self._weights, strict=True):
             result -= term(stages) * weights
@@ -188,6 +197,7 @@ class StageSolver(Resource):
 
     def solve(self, times: Sequence[float], rhs: Array, guess: Array | None, rtol: float = RTOL) -> Array:
         self._weights = self.dynamics.weights(times)
+        self.dynamics.statistics.seconds += _SOLVE_SECONDS
         if self._mean_serves:
             try:
                 stages, iterations = self._gmres.solve(rhs, rtol, guess)

@@ -16,6 +16,7 @@ from ltp_hpc.linalg.adi.shifts import ProjectionShifts, ShiftStrategy, SpectrumS
 from ltp_hpc.linalg.eigen.probe import Probe, adaptive_shifts, check_steps, examine, gaussian, probe_stability
 from ltp_hpc.linalg.eigen.rightmost import slowest_rate
 from ltp_hpc.linalg.layout import Array, to_dense
+from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Resource
 from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
 from ltp_hpc.linalg.solvers.hill import orders
@@ -52,12 +53,12 @@ class Store(Protocol):
 class FullOrderRun(Resource):
     """For a constant A, ADI runs on the lift. For a periodic one it runs on the harmonic pencil.
 
-    `prove_decay`, or else `probe`, must come before `start`. They set the `guarantee` of the expansion's bounds.
+    `prove_decay`, or else `weigh` or `probe`, must come before `start`. They set the `guarantee` of its bounds.
     """
 
     def __init__(self, system: SparseSystem, route: Route, statistics: SolverStatistics) -> None:
         super().__init__()
-        self._given, self._solver, self._statistics = system, route.solver, statistics
+        self._given, self._solver, self.statistics = system, route.solver, statistics
         self.periodic, self.guarantee = bool(system.A.harmonics), "probable"
         into, out_of = system.B, system.Ct
         if self.periodic:
@@ -68,7 +69,7 @@ class FullOrderRun(Resource):
         self.width = driving.width if self.periodic else driving.parts.shape[1]
         self._mean, self._hill = self.own(Resource()), self.own(Resource())
         self._harmonic: HarmonicPencil | None = None
-        self._weights: Array = None  # ‖weights ∘ W‖ bounds the response to W
+        self._weights: Array = None  # ‖weights ∘ W‖, or for a matrix ‖weightsᵀW‖, bounds the response to W
         self._slowest: complex = 0.0  # a shift that cancels the slowest mode seen
         self._interval: SpectrumShifts | None = None
         self._steps, self._last_steps, self._small = route.steps, route.last_steps, route.small
@@ -79,7 +80,7 @@ class FullOrderRun(Resource):
         ports = self.system.B, self.system.Ct
         self.driving, self.observing = ports[::-1] if self.transposed else ports
         self._mean.destroy()
-        self.pencil = self._mean.own(mean_pencil(self.system, self._solver, self.width, self._statistics))
+        self.pencil = self._mean.own(mean_pencil(self.system, self._solver, self.width, self.statistics))
         self.rates = Rates.of(self.pencil)
 
     @property
@@ -110,6 +111,22 @@ class FullOrderRun(Resource):
         self.guarantee = "proved"
         return True
 
+    @property
+    def is_bounded(self) -> bool:
+        return self._weights is not None
+
+    def weigh(self, reachable: Array, observable: Array) -> None:
+        """Bound the responses of a small model by factors of its mean Gramians, with E divided out."""
+        layout, E = self._given.layout, self._given.E
+        weights = reachable if self.transposed else observable
+        if E is not None and not self.transposed:
+            E = layout.gather(E)
+            weights = on_root(layout.comm, lambda: np.linalg.solve(E.toarray().T, weights))
+        self._weights = weights[layout.rows] / (
+            self._scales[self.transposed][:, None] if self._scales else 1.0
+        )
+        self.guarantee = "proved"
+
     def insist(self) -> bool:
         """Allow more steps, as dense matrices cannot take over. Returns whether that is news."""
         before, self._steps = self._steps, self._last_steps
@@ -121,7 +138,8 @@ class FullOrderRun(Resource):
     def probe(self) -> None:
         """Show that the model is all but surely stable, or raise. For a constant A, that bounds its responses too."""
         if self.periodic:
-            return check_periodic_stability(self.system, solver=self._solver)
+            self.statistics.check_patience()
+            return check_periodic_stability(self.system, solver=self._solver, statistics=self.statistics)
         if self.pencil.symmetric:
             slowest = slowest_rate(self.pencil, self.rates)
             if slowest <= 10 * self.rates.origin:
@@ -138,9 +156,11 @@ class FullOrderRun(Resource):
         self._weights = np.ones(self.system.layout.local)
         pencil, start = self._new_harmonic(), gaussian(self.system.layout)
         probe = Probe(pencil, start, self._shifts(), self.transposed, self._gain, self._observe)
-        while not probe.finished:
-            probe.step(self._steps)
-        self._weights *= probe.gain
+        try:
+            while not probe.finished:
+                probe.step(self._steps)
+        finally:
+            self._weights = self._weights * probe.gain if probe.finished else None
 
     def _gain(self, block: Array) -> float:
         layout, weights = self.system.layout, self._weights
@@ -210,7 +230,9 @@ class FullOrderRun(Resource):
         while not expansion.has_reached(accuracy):
             tail, first = expansion.lack.tail, expansion.lacks[0].tail
             if expansion.steps == expansion.adi.steps:
-                check_steps(expansion.adi, f"reach an accuracy of {accuracy:.1e}", self._steps)
+                check_steps(
+                    expansion.adi, f"reach an accuracy of {accuracy:.1e}", self._steps, self.statistics
+                )
                 # It was not the spectrum.
                 if self._interval and tail > 1e4 * first * self._interval.weights.max():
                     self._interval = None
@@ -238,20 +260,23 @@ class FullOrderRun(Resource):
             tall = {
                 name: harmonic.unstack(block, 2 * int(small["harmonics"]) + 1) for name, block in tall.items()
             }
-        return small, tall | {"vectors": np.column_stack([self._weights, *(self._scales or ())])}
+        if (weights := self._weights).ndim == 2:
+            tall["weights"], weights = weights, weights[:, 0]
+        return small, tall | {"vectors": np.column_stack([weights, *(self._scales or ())])}
 
     def resume(self, small: State, tall: State, slack: float) -> None:
         """In place of the proof of stability and `start`."""
         if migrating := "vectors" not in tall:
             self._prove_for_version_1()
         else:
-            self._weights, *scales = tall["vectors"].T
+            weights, *scales = tall["vectors"].T
+            self._weights = tall.get("weights", weights)
             if scales:
                 self._rescale(Scales(*scales))
             self.guarantee, slowest = str(small["guarantee"]), small["slowest"].item()
             self._slowest = slowest if slowest.imag else slowest.real
         self.start(slack, interval="poles" in small)
-        tall = {name: block for name, block in tall.items() if name != "vectors"}
+        tall = {name: block for name, block in tall.items() if name not in ("vectors", "weights")}
         if harmonic := self._harmonic:
             blocks = 2 * int(small["harmonics"]) + 1
             tall = {name: harmonic.stack(np.hsplit(X, X.shape[1] // blocks)) for name, X in tall.items()}

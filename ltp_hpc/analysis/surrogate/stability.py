@@ -12,10 +12,8 @@ import numpy as np
 
 from ltp_hpc.analysis.floquet.exponents import least_stable
 from ltp_hpc.analysis.surrogate.full_order import FullOrderRun
-from ltp_hpc.errors import NumericalError, UndecidedError, refuse_unless_left
-from ltp_hpc.linalg.adi.iteration import SlowConvergence
+from ltp_hpc.errors import NumericalError, SlowConvergence, UndecidedError, refuse_unless_left
 from ltp_hpc.linalg.parallel import on_root
-from ltp_hpc.progress import warn
 from ltp_hpc.systems.route import Route
 from ltp_hpc.systems.system import LTPSystem, as_dense
 
@@ -50,14 +48,17 @@ def require_stable(system: LTPSystem, route: Route, open_run: Callable[[], FullO
         return False
     if not dense:
         try:
+            run.statistics.allow(route.exponents_patience)
             run.probe()
             return False
         except SlowConvergence as error:
             if not route.may_go_dense:
                 raise UndecidedError(str(error)) from error
             if (doubt := _dense_look(system)) is None:
-                warn(f"{error}; going on with dense matrices", system.comm)
+                route.note_turn(error, system.comm)
                 return True
+        finally:
+            run.statistics.allow(np.inf)
     assert doubt is not None
     _press_charge(run, *doubt)
     run.insist()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,21 +11,20 @@ from ltp_hpc.analysis.h2.schur_system import SchurSystem, root_uncertainty
 from ltp_hpc.analysis.h2.separated import SeparatedLift
 from ltp_hpc.analysis.surrogate import budget
 from ltp_hpc.analysis.surrogate.condensing import lifted_form, one_sided_form, rough_lift, separated_lift
+from ltp_hpc.analysis.surrogate.dense_routes import DenseRoutes
 from ltp_hpc.analysis.surrogate.full_order import FullOrderRun, Snapshot, Store
-from ltp_hpc.analysis.surrogate.small_form import Measured, SmallForm, dense_form
+from ltp_hpc.analysis.surrogate.small_form import Measured, SmallForm
 from ltp_hpc.analysis.surrogate.stability import require_stable
-from ltp_hpc.errors import InputError, NumericalError
+from ltp_hpc.errors import InputError, NumericalError, OutOfPatience, SlowConvergence
 from ltp_hpc.interrupts import stop_if_signalled
-from ltp_hpc.linalg.adi.iteration import SlowConvergence
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Resource
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.stages import Stages
-from ltp_hpc.progress import warn
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix
-from ltp_hpc.systems.route import choose_route
-from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
+from ltp_hpc.systems.route import QUICK, choose_route
+from ltp_hpc.systems.system import LTPSystem, as_sparse
 
 T = TypeVar("T")
 _NARROW = 8  # columns; with more, exact solves are dear because they shed none
@@ -39,7 +37,7 @@ class Surrogate(Resource):
     """A small system stands for itself. A large one is expanded by ADI, as far as `refine` asks.
 
     `finest` is the best accuracy that may be asked for, and `likely` the best that is expected to be.
-    Raises unless the model is stable. The small system lives on rank 0.
+    Raises unless the model is stable. The small system lives on rank 0. With `norm_only`, there may be none.
     """
 
     def __init__(
@@ -50,12 +48,14 @@ class Surrogate(Resource):
         likely: float = budget.USUAL,
         stages: Stages | None = None,
         store: Store | None = None,
+        norm_only: bool = False,
     ) -> None:
         super().__init__()
         self.system, self.comm, self.finest, self._store = system, system.comm, finest, store
         self.route, self._lift_accuracy = choose_route(system.data, solver), budget.FIRST_LIFT
         self.stages, self.statistics = stages or Stages(), SolverStatistics("none", "dense")
         self.run: FullOrderRun | None = None
+        self._dense, self._out_of_patience = DenseRoutes(system, self.route, self.stages, norm_only), False
         self.accuracy, self._likely = np.inf, max(likely, finest)
         self.share = 1.0  # the norm over the lifted norm, where it is far smaller
         self._form: SmallForm | None = None
@@ -81,62 +81,62 @@ class Surrogate(Resource):
     def _open(self) -> None:
         with self.stages("stability"):
             dense = require_stable(self.system, self.route, self._open_run)
-        if dense and self._try_dense():
+        if dense and self._try_dense(QUICK):
             return
         run = self._open_run()
 
         def start() -> None:
-            if dense:
+            if not run.is_bounded and (dense or self._out_of_patience):
                 with self.stages("stability"):
-                    if not run.prove_decay():
-                        run.probe()
+                    self._bound(run)
             with self.stages("solves"):
                 run.start(self._slack)
 
         if dense:  # sparse factors keep the digits that a Schur form has lost
             run.insist()
+        self.statistics.allow(self.route.patience(self.route.gramian_seconds))
         self._persevere(start)
 
-    @cached_property
-    def _dense(self) -> tuple[SmallForm | None, Measured, float] | None:
-        """The dense form, on rank 0, with its norm and distance; or None if there is none."""
-        dense, forms = as_dense(self.system), []
+    def _bound(self, run: FullOrderRun) -> None:
+        if run.prove_decay():
+            return
+        if not run.periodic:
+            run.probe()
+        elif (gramians := self._dense.gramians) and gramians.factors:
+            run.weigh(*gramians.factors)
 
-        def build() -> tuple[Measured, float]:
-            forms.append(dense_form(dense))
-            return forms[0].norm, forms[0].distance
-
-        try:
-            figures = self._on_root(build)
-        except NumericalError as error:
-            if dense.A.harmonics:
-                warn(f"{error}: going on by harmonic balance", self.comm)
-            return None
-        return forms[0] if forms else None, *figures
-
-    def _try_dense(self, at_any_accuracy: bool = False) -> bool:
-        """Whether the dense form is accurate, and has now taken over."""
-        allowed = _USELESS if at_any_accuracy else budget.NORM_ACCURACY
-        if self._dense is None or self._dense[1].uncertainty > allowed * self._dense[1].value:
+    def _try_dense(self, seconds: float = np.inf, allowed: float = budget.NORM_ACCURACY) -> bool:
+        """Whether a dense route that takes at most so long is accurate, and has now taken over."""
+        if (found := self._dense.accurate(allowed, seconds)) is None:
             return False
         self.destroy()
-        self.run, self._separated, (self._form, self._norm, self._distance) = None, None, self._dense
+        self.run = self._separated = None
+        self._form, self._norm, self._distance = found.form, found.norm, found.distance
         if self._store:
             distance = {"distance": np.array(self._distance)}
             self._store.offer(lambda: (self.apply(_arrays_of) | distance, {}), force=True)
         return True
 
     def _persevere(self, work: Callable[[], None]) -> None:
-        """Do some of the run's work. If ADI is slow, turn to the dense form, or where that is inaccurate, go on."""
+        """Do some of the run's work. If ADI is slow, turn to a dense route, or where that is no better, go on."""
         while run := self.run:
             try:
                 return work()
+            except OutOfPatience as error:
+                # The second time, it has waited for as long as the form is worth.
+                if self._try_dense(np.inf if self._out_of_patience else QUICK):
+                    self.route.note_turn(error, self.comm)
+                    return
+                self.statistics.allow(
+                    np.inf if self._out_of_patience else self.route.patience(self._dense.form_seconds)
+                )
+                self._out_of_patience = True
             except SlowConvergence as error:
                 if not self.route.may_go_dense:
                     raise
                 last_chance = not run.insist()
-                if self._try_dense(at_any_accuracy=last_chance):
-                    warn(f"{error}; going on with dense matrices", self.comm)
+                if self._try_dense(allowed=_USELESS if last_chance else budget.NORM_ACCURACY):
+                    self.route.note_turn(error, self.comm)
                 elif last_chance:
                     raise
 
@@ -159,7 +159,7 @@ class Surrogate(Resource):
 
     @property
     def route_taken(self) -> str:
-        return self.route.name(dense=self.run is None)
+        return self.route.name(dense=self.run is None, form=self._distance is not None)
 
     @property
     def keeps_lift(self) -> bool:

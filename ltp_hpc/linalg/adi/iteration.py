@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ltp_hpc.errors import NumericalError
+from ltp_hpc.errors import SlowConvergence
 from ltp_hpc.linalg.adi.shifts import ShiftStrategy, State
 from ltp_hpc.linalg.layout import Array, extended, rounded
 from ltp_hpc.linalg.solvers.ksp import ROUNDING
@@ -26,10 +26,6 @@ _CORRECTIONS = 3
 # One sample of rounding error can be far below the next, so what extended precision leaves counts 16 times.
 _EXTENDED_ROUNDING = 16 * float(np.finfo(np.longdouble).eps / np.finfo(float).eps)
 _FILTER_PEAKS = 2.0, 4.0  # the most by which a section's functions, times its gain, magnify a frequency
-
-
-class SlowConvergence(NumericalError):
-    """ADI ran out of steps, as it does on many lightly damped modes. A dense method may serve instead."""
 
 
 def section(shift: complex) -> tuple[Array, Array]:

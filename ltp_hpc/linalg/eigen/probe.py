@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ltp_hpc.errors import ON_THE_AXIS, refuse_unless_left
+from ltp_hpc.errors import ON_THE_AXIS, SlowConvergence, refuse_unless_left
 from ltp_hpc.interrupts import stop_if_signalled
-from ltp_hpc.linalg.adi.iteration import ADI, CheckedADI, Gain, SlowConvergence
+from ltp_hpc.linalg.adi.iteration import ADI, CheckedADI, Gain
 from ltp_hpc.linalg.adi.shifts import ProjectionShifts, ShiftStrategy, SpectrumShifts, SplitShifts
 from ltp_hpc.linalg.eigen.eigenpair import verified_eigenvalue
 from ltp_hpc.linalg.layout import Array, Layout
-from ltp_hpc.linalg.solvers.ksp import ROUNDING
+from ltp_hpc.linalg.solvers.ksp import ROUNDING, SolverStatistics
 from ltp_hpc.linalg.solvers.pencil import SparsePencil
 from ltp_hpc.linalg.solvers.rates import Rates
 from ltp_hpc.progress import advance
@@ -30,7 +30,8 @@ _MOST_SUSPECTS = 40
 _ZERO = 1e-6  # of the fastest rate: the scale of a zero eigenvalue
 
 
-def check_steps(adi: ADI, goal: str, most_steps: int) -> None:
+def check_steps(adi: ADI, goal: str, most_steps: int, statistics: SolverStatistics) -> None:
+    statistics.check_patience()
     if adi.steps >= most_steps:
         raise SlowConvergence(
             f"{adi.steps} ADI steps could not {goal}: the model has very many lightly damped modes, or E is singular"
@@ -103,7 +104,7 @@ class Probe:
     def step(self, most_steps: int, shift: complex | None = None) -> None:
         adi, comm = self.adi, self.adi.pencil.layout.comm
         stop_if_signalled(comm)
-        check_steps(adi, "rule out an unstable mode", most_steps)
+        check_steps(adi, "rule out an unstable mode", most_steps, adi.pencil.statistics)
         adi.allowance = max(_LEAST_PART / 4 - adi.slip, 0.0) / 40
         step = adi.step(shift)
         if self._observe:

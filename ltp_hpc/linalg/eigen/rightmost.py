@@ -118,7 +118,9 @@ class _Search(Pencil):
         adi.shifts = adaptive_shifts(self, self.rates, False, self.layout.norm)
         suspects = Suspects(self.rates.origin + 1e-4 * abs(self.line))
         while adi.norms[-1] >= _VANISHED:
-            check_steps(adi, f"rule out eigenvalues right of {self.line:.6g}", most_steps)
+            check_steps(
+                adi, f"rule out eigenvalues right of {self.line:.6g}", most_steps, self.pencil.statistics
+            )
             adi.step()
             done = np.log(adi.relative_residual + 1e-300) / np.log(_VANISHED / adi.norms[0])
             advance("spectrum", done, f"step {adi.steps}", self.layout.comm)

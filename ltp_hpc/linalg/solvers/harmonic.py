@@ -60,7 +60,7 @@ class HarmonicPencil(HillOperator, Pencil):
     def solve(self, shift: complex, rhs: Array, transposed: bool = False, rtol: float = RTOL) -> Array:
         shift = shift if shift.imag else shift.real
         functions = self.functions(rhs.astype(complex) if shift.imag else rhs)
-        self.mean.statistics.solves += len(functions)
+        self.statistics.solves += len(functions)
         solutions = [self._solve(shift, W, transposed, rtol) for W in functions]
         return self.stack([resized(X, max(Y.shape[1] for Y in solutions)) for X in solutions])
 
@@ -132,7 +132,7 @@ class HarmonicPencil(HillOperator, Pencil):
         self, shift: complex, rhs: Array, transposed: bool, rtol: float, spent: int
     ) -> tuple[Array, int]:
         """One pass, and the iterations of the solve so far."""
-        shape, statistics = rhs.shape, self.mean.statistics
+        shape, statistics = rhs.shape, self.statistics
 
         def product(x: Array) -> Array:
             return self.product(shift, x.reshape(shape, order="F"), transposed).ravel(order="F")
@@ -181,10 +181,10 @@ class HarmonicPencil(HillOperator, Pencil):
         if self._assembled is None or self._assembled[0] < blocks:
             self._whole.destroy()
             blocks += blocks // 16 * 2
-            pencil = SparsePencil(*self.assembled(blocks), solver="direct", statistics=self.mean.statistics)
+            pencil = SparsePencil(*self.assembled(blocks), solver="direct", statistics=self.statistics)
             self._assembled = blocks, self._whole.own(pencil)
         blocks, pencil = self._assembled
-        self.mean.statistics.solves -= 1  # it is counted already
+        self.statistics.solves -= 1  # it is counted already
         solution = pencil.solve(shift, resized(rhs, blocks).reshape(-1, 1), transposed)
         return np.asfortranarray(solution.reshape(self.layout.local, blocks))
 

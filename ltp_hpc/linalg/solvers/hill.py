@@ -65,6 +65,7 @@ class HillOperator(Resource):
         super().__init__()
         self.mean, self.layout, self.omega, self.rows = mean, mean.layout, omega, terms
         self._terms = {term: self.own(Operator(rows, self.layout)) for term, rows in terms.items()}
+        self.statistics = mean.statistics
         self.reach = max(map(abs, terms), default=0)
 
     def blocks(self, *tall: Array) -> int:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ltp_hpc.errors import OutOfPatience
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.linalg.petsc import IS_COMPLEX, Resource, SolveFailure, failing_together, reason_name
@@ -24,6 +25,7 @@ class SolverStatistics:
     """The full-order work: the last solver used, and how many set-ups, solves and Krylov iterations.
 
     `seconds` is what that work should have taken. It is not from a clock, so that choices by it repeat.
+    It may run up to `patience`.
     """
 
     ksp: str = "none"
@@ -32,6 +34,14 @@ class SolverStatistics:
     solves: int = 0
     iterations: int = 0
     seconds: float = field(default=0.0, repr=False, compare=False)
+    patience: float = field(default=np.inf, repr=False, compare=False)
+
+    def allow(self, seconds: float) -> None:
+        self.patience = self.seconds + seconds
+
+    def check_patience(self) -> None:
+        if self.seconds >= self.patience:
+            raise OutOfPatience("the sparse route is slow on this model")
 
 
 class CheckedKSP(Resource):
