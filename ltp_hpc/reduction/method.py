@@ -59,8 +59,8 @@ class Method:
         balancing = self.problem.balancing
         return self.problem.on_root(lambda: (balancing().order_for(error), max(balancing().rank, 1)))
 
-    def polished(self, passing: Outcome, allowed: float) -> list[Outcome]:
-        """Models to prefer to one that `build` stopped at a goal, if their errors too are `allowed`."""
+    def polished(self, order: int, allowed: float) -> list[Outcome]:
+        """Models to prefer to the one that `build` stopped at the goal `allowed`, if their errors too are within it."""
         return []
 
     def bases(self, model: DenseSystem) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from ltp_hpc.progress import warn
 from ltp_hpc.reduction.method import Method, Outcome
 from ltp_hpc.reduction.problem import Figures, Problem, Request
 from ltp_hpc.reduction.report import Result, report_of
-from ltp_hpc.reduction.search import least_passing, least_passing_near
+from ltp_hpc.reduction.search import least_passing_near
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.system import LTPSystem, wrap
 
@@ -95,7 +95,11 @@ class Reducer(Resource):
                 tried[order] = math.inf if error is None else error, outcome
             return tried[order][0]
 
-        order = least_passing_near(lambda order: error_at(order) <= allowed, *method.orders_for(allowed))
+        guess, most = method.orders_for(allowed)
+        if 0 < (first := error_at(min(guess, most))) < math.inf and allowed > 0:
+            guess = method.orders_for(allowed**2 / first)[0]  # the first guess shows how far off guesses are
+        passing = [order for order in tried if error_at(order) <= allowed]
+        order = least_passing_near(lambda order: error_at(order) <= allowed, guess, min([most, *passing]))
         if order is None:
             error, best = min(tried.values(), key=lambda pair: (float(f"{pair[0]:.2e}"), pair[1].model.n))
             harmonics = self.problem.request.harmonics
@@ -108,27 +112,32 @@ class Reducer(Resource):
         while not method.falls_with_order and lower and misses < 2:  # it may pass again below a near miss
             order = lower if error_at(lower) <= allowed else order
             lower, misses = lower - 1, misses + 1 if error_at(lower) > _NEAR_MISS * allowed else 0
-        passing = tried[order][1]
-        outcome = self.problem.on_root(self._leanest, [*method.polished(passing, allowed), passing], allowed)
+        outcome = self.problem.on_root(
+            self._leanest, [*method.polished(order, allowed), tried[order][1]], allowed
+        )
         return self._result(
             method, order, outcome, self._finely(outcome.model, self.problem.measure(outcome.model))
         )
 
     def _leanest(self, outcomes: list[Outcome], allowed: float) -> Outcome:
         """The first model that is within `allowed`, with as few harmonics as keep it so; or a much leaner one."""
-        kernel, cuts = self.surrogate.kernel(), []
+        kernel, best = self.surrogate.kernel(), None
         for outcome in outcomes:
-            whole = SchurSystem.scaled(outcome.model)
+            whole, most = SchurSystem.scaled(outcome.model), outcome.model.harmonics
 
-            def passes(harmonics: int, whole: SchurSystem = whole) -> bool:
-                return kernel.distance(whole.truncated(harmonics)) <= allowed
+            def passes(count: int, whole: SchurSystem = whole) -> bool:
+                return kernel.distance(whole.truncated(count - 1)) <= allowed
 
-            if outcome is outcomes[-1] or passes(outcome.model.harmonics):
-                fewest = least_passing(passes, -1, outcome.model.harmonics)
-                cuts.append(replace(outcome, model=outcome.model.truncated(fewest)))
-        return next(
-            (cut for cut in cuts if cut.model.harmonics < _MUCH_LEANER * cuts[0].model.harmonics), cuts[0]
-        )
+            if best:
+                most = min(most, math.ceil(_MUCH_LEANER * best.model.harmonics) - 1)
+            error = self.problem.figures(outcome.model).error
+            if most < 0 or error is None or error > allowed or (best and not passes(most + 1)):
+                continue
+            count = least_passing_near(
+                passes, whole.harmonics_for(math.sqrt(allowed**2 - error**2)) + 1, most + 1
+            )
+            best = outcome if count is None else replace(outcome, model=outcome.model.truncated(count - 1))
+        return best or outcomes[-1]
 
     def _result(self, method: Method, order: int, outcome: Outcome, figures: Figures) -> Result:
         surrogate, model, error, comm = self.surrogate, outcome.model, figures.error, self.comm

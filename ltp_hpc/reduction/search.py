@@ -15,7 +15,7 @@ def least_passing(passes: Callable[[int], bool], failing: int, passing: int, sla
 
 def least_passing_near(passes: Callable[[int], bool], guess: int, most: int) -> int | None:
     """The same from 1 to `most`, by steps from `guess` that double. None if `most` fails."""
-    number, stride = min(max(guess, 1), most), max(guess // 8, 1)
+    number, stride = min(max(guess, 1), most), 1
     if passes(number):
         while number - stride >= 1 and passes(number - stride):
             number, stride = number - stride, 2 * stride

@@ -36,7 +36,8 @@ def centred(array: Array, harmonics: int, axis: int = 0) -> Array:
     extra = harmonics - array.shape[axis] // 2
     if extra < 0:
         return array.take(np.arange(-extra, array.shape[axis] + extra), axis)
-    return np.pad(array, [(extra, extra) if k == axis else (0, 0) for k in range(array.ndim)])
+    zeros = np.zeros((*array.shape[:axis], extra, *array.shape[axis + 1 :]), array.dtype)
+    return np.concatenate([zeros, array, zeros], axis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,9 @@ class PeriodicMatrix:
 
     def energies(self) -> Array:
         """What each harmonic ±k adds to the mean of the squared Frobenius norm."""
-        energies = 2.0 * np.array([np.vdot(X, X).real for X in self.coefficients])
+        energies = 2 * sum(
+            np.einsum("kij,kij->k", X, X) for X in (self.coefficients.real, self.coefficients.imag)
+        )
         energies[0] /= 2
         return energies
 

@@ -45,6 +45,9 @@ class Balancing:
         """About the order at which the lifted error falls to `error`."""
         return rows_needed(self._shares, error)
 
+    def error_at(self, order: int) -> float:
+        return float(np.linalg.norm(self._shares[order:]))
+
     def truncation(self, order: int) -> DenseSystem:
         """The model of this order, or of the numerical rank if that is lower."""
         system = self.reference.system

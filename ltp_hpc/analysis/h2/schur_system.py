@@ -9,6 +9,7 @@ import numpy as np
 from ltp_hpc.analysis.h2.gramians import gramian_inner_product, is_one_sided, lifted_norm, stable_schur
 from ltp_hpc.analysis.h2.one_sided import harmonic_expansion
 from ltp_hpc.interrupts import stop_if_signalled
+from ltp_hpc.linalg.adi.cascade import rows_needed
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import Schur
 from ltp_hpc.systems.dense import DenseSystem
@@ -74,6 +75,17 @@ class SchurSystem:
     def energies(self) -> list[Array]:
         """Of the harmonics of B, and of C."""
         return [self.system.B.energies(), self.system.C.energies()]
+
+    def harmonics_for(self, error: float) -> int:
+        """About the fewest with which the truncation is within `error`. Exact where one port is constant."""
+        system, squares = self.system, np.zeros(self.system.harmonics + 1)
+        for port, other, schur in (
+            (system.C.T, system.B, self.schur),
+            (system.B, system.C.T, self.schur.transposed),
+        ):
+            if port.harmonics:
+                squares[: port.harmonics + 1] += (schur.factor(other.lift()).T @ port).energies()
+        return rows_needed(np.sqrt(squares)[:, None], error) - 1
 
     def distance(self, other: SchurSystem) -> float:
         return self.measured_distance(other)[0]

@@ -17,7 +17,8 @@ _BUDGET = 2e10  # floating-point operations up to order 12, so that the result d
 _STEP_OVERHEAD = 3e7  # the same for the fixed cost of a step
 _STATIONARY = 1e-3  # the error's largest cosine with a derivative of the model, at a point called converged
 _SETTLING_STEPS = 4
-_TRIM = 1.002  # the share by which dropping harmonics may raise the squared error
+# By which dropping harmonics may raise the squared error: in the end, and while the descent finds its way.
+_TRIM, _ROUGH_TRIM = 1.002, 1.03
 
 
 def budget_for(order: int) -> float:
@@ -52,14 +53,16 @@ class Descent:
     def __init__(self, target: Target, modes: Modes, limit: int, good_enough: float) -> None:
         self.budget = budget_for(len(modes.poles))
         self.target, self.limit, self.good_enough = target, limit, good_enough**2
-        self.fit = self._fitted(modes.resized(min(modes.harmonics, limit)), np.inf)
+        self.fit = self._fitted(modes.resized(min(modes.harmonics, limit)), np.inf, _ROUGH_TRIM)
         self.history, self.spent, self.gradient, self.stationary = [self.fit.cost], 0.0, np.nan, False
 
-    def _fitted(self, modes: Modes, at_most: float) -> Fit:
+    def _fitted(self, modes: Modes, at_most: float, trim: float) -> Fit:
         """The fit with the fewest harmonics that are nearly as good as all, and no worse than `at_most`."""
         target = self.target
         whole = Fit(target, modes, min(target.harmonics + 2 * modes.harmonics, self.limit))
-        allowed = min(_TRIM * max(whole.cost, 0.0), max(at_most, whole.cost))
+        allowed = min(trim * max(whole.cost, 0.0), max(at_most, whole.cost))
+        if not modes.harmonics:
+            return Fit(target, modes, whole.harmonics_for(allowed))
         return _fewest(whole, whole.harmonics, allowed, lambda harmonics: Fit(target, modes, harmonics))
 
     @property
@@ -70,9 +73,14 @@ class Descent:
         return step_cost(self.target, self.fit.modes.resized(harmonics), self.fit.harmonics + harmonics)
 
     def refit(self, harmonics: int, spare: int = 0) -> None:
-        """Give the first port this many harmonics, and the second what it then needs, plus `spare`."""
+        """Give the first port this many harmonics, and the second what it then needs, plus any `spare`.
+
+        Spare ones are for steps still to come, which need the others less exactly.
+        """
         with suppress(la.LinAlgError):  # poles that nearly coincide: then the fit stays as it is
-            fit = self._fitted(self.fit.modes.resized(harmonics), self.fit.cost)
+            fit = self._fitted(
+                self.fit.modes.resized(harmonics), self.fit.cost, _ROUGH_TRIM if spare else _TRIM
+            )
             if spare:
                 fit = Fit(
                     self.target, fit.modes, min(max(fit.harmonics + spare, self.fit.harmonics), self.limit)
@@ -91,6 +99,8 @@ class Descent:
     def shrink(self, allowed: float) -> None:
         """Take the fewest harmonics with which the error stays within `allowed`, and descend again."""
         fit = self.fit
+        if not fit.modes.harmonics:  # they are independent, so the model can as well be cut later
+            return self.finish(0.2 * self.budget)
 
         def cut(harmonics: int) -> Fit:
             modes = fit.modes.resized(min(harmonics, fit.modes.harmonics))
@@ -106,7 +116,7 @@ class Descent:
         budget, first = self.spent + budget, len(self.history)
         while True:
             fit = self.fit
-            matrix, descent, sizes = fit.normal_equations()
+            matrix, descent, sizes = fit.normal_equations
             self.spent += step_cost(self.target, fit.modes, fit.harmonics)
             sizes = np.maximum(sizes, 1e-30 * sizes.max() + 1e-300)
             slope = float((np.abs(descent) / np.sqrt(sizes)).max())
@@ -116,6 +126,9 @@ class Descent:
             )
             recent = self.history[max(first - 1, len(self.history) - 11) :]
             stalled = len(recent) > 10 and recent[-1] > (1 - tolerance) ** 2 * recent[0]
+            stalled |= (
+                self.stationary and len(recent) > 3 and recent[-1] > (1 - tolerance / 10) ** 2 * recent[-4]
+            )
             if self.done or self.spent >= budget or (stalled and (self.stationary or tolerance > 1e-3)):
                 return
             stop_if_signalled()
@@ -130,6 +143,7 @@ class Descent:
         # Scaling b_i changes nothing, since c_i undoes it; a penalty fixes that freedom.
         own = fit.modes.b.reshape(r, -1)
         weights = sizes[r:].reshape(r, -1).mean(axis=1)
+        matrix = matrix.copy()
         matrix[r:, r:] += la.block_diag(
             *(w * np.outer(b, b.conj()) for w, b in zip(weights, own, strict=True))
         )

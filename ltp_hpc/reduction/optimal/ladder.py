@@ -13,6 +13,7 @@ from ltp_hpc.systems.dense import DenseSystem
 
 _LOOK_BACK = 2  # orders: one pair of poles needs two states
 _HOPE = 0.6  # of its start's error, that a descent may reach even if the others gained less
+_FORESIGHT = 1.3  # to within which Hankel singular values give the ratio of two starts' errors
 _MARGIN, _MOST_GROWTH = 1.03, 1.4
 
 
@@ -47,8 +48,9 @@ class Ladder:
             return True
         bar, gain = goal or error, error / self.starts(order).best.error
         for lower in range(order - 1, max(order - 1 - _LOOK_BACK, 0), -1):
-            start = self.starts(lower).best.error
-            if min(gain**2, _HOPE) * start <= bar:
+            hope = min(max(gain**2, _HOPE * gain), _HOPE)
+            foreseen = self.starts(order).best.error * self.optimiser.falls_by(order, lower) / _FORESIGHT
+            if hope * foreseen <= bar and hope * (start := self.starts(lower).best.error) <= bar:
                 gain = min(gain, (own := self._descent(lower, goal).error) / start)
                 # Growth may gain on an order's own descent about as much as descents gain on their starts.
                 if own <= min(_MARGIN / gain**2, _MOST_GROWTH) * bar:

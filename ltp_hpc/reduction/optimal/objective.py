@@ -8,18 +8,18 @@ docs/optimal.md derives the formulas. Arrays over harmonics run from -N to N.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-import scipy.linalg as la
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
+from ltp_hpc.linalg.adi.cascade import rows_needed
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import least_squares, shifted_back_substitution, svd
+from ltp_hpc.reduction.optimal.toeplitz import Toeplitz
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix, centred
-
-_RIDGE = 1e-14  # keeps the Cholesky factor real where poles nearly coincide
 
 
 @dataclass(frozen=True)
@@ -102,21 +102,29 @@ class Target:
             F[count - 1 - l :][: len(self.B)] += modes.b[:, l].conj() @ self.B
         return self._resolvent(self.T, modes.poles, F)
 
-    def outputs(self, X: Array) -> Array:
-        """The harmonics of C(t) X_i(t): the inner products of the target with the terms of c."""
-        products = np.zeros((len(self.C) + len(X) - 1, X.shape[1], self.C.shape[1]), complex)
-        flat = self.C.reshape(-1, len(self.T))
-        for d, block in enumerate(X):
-            products[d : d + len(self.C)] += (
-                (flat @ block.T).reshape(len(self.C), -1, len(block)).transpose(0, 2, 1)
-            )
-        return products
+    def _within(self, harmonics: int) -> Array:
+        """C, without the harmonics beyond these."""
+        extra = max(len(self.C) // 2 - harmonics, 0)
+        return self.C[extra : len(self.C) - extra]
+
+    def outputs(self, X: Array, harmonics: int) -> Array:
+        """So many harmonics of C(t) X_i(t): the inner products of the target with the terms of c."""
+        C, n = self._within(harmonics + len(X) // 2), len(self.T)
+        terms = (X.reshape(-1, n) @ C.reshape(-1, n).T).reshape(*X.shape[:2], len(C), -1)
+        products = np.zeros((X.shape[1], len(C) + len(X) - 1, C.shape[1]), complex)
+        for d, term in enumerate(terms):
+            products[:, d : d + len(C)] += term
+        return centred(products.swapaxes(0, 1), harmonics)
 
     def sensitivities(self, modes: Modes, X: Array, c: Array) -> Array:
         """The inner products of the target with the model's derivatives by the poles, and by b."""
-        c = centred(c, len(self.C) // 2 + len(X) // 2).conj().transpose(1, 0, 2)
-        flat = self.C.reshape(-1, len(self.T))
-        F = np.array([c[:, d : d + len(self.C)].reshape(len(c), -1) @ flat for d in range(len(X))])
+        C = self._within(len(c) // 2 + len(X) // 2)
+        c = np.ascontiguousarray(centred(c, len(C) // 2 + len(X) // 2).conj().swapaxes(0, 1))
+        flat, windows = (
+            C.reshape(-1, len(self.T)),
+            sliding_window_view(c, len(C), axis=1).transpose(1, 0, 3, 2),
+        )
+        F = (np.ascontiguousarray(windows).reshape(-1, len(flat)) @ flat).reshape(X.shape)
         Y = self._resolvent(self.T.T[::-1, ::-1].copy(), modes.poles, F[:, :, ::-1])[:, :, ::-1]
         count = modes.b.shape[1]
         by_b = [np.einsum("qin,qan->ia", Y[count - 1 - l :][: len(self.B)], self.B) for l in range(count)]
@@ -128,42 +136,38 @@ class Fit:
 
     def __init__(self, target: Target, modes: Modes, harmonics: int) -> None:
         self.target, self.modes, self.harmonics = target, modes, harmonics
-        r, reach, count = len(modes.poles), 2 * modes.harmonics, 2 * harmonics + 1
+        reach = 2 * modes.harmonics
         d = np.arange(-reach, reach + 1)
         # Index [d, i, j]: the integral of two modes' exponentials d harmonics apart, and the correlation of their b.
         self._gamma = -1 / (modes.poles.conj()[:, None] + modes.poles + 1j * target.omega * d[:, None, None])
         shifted = sliding_window_view(centred(modes.b, 3 * modes.harmonics, axis=1), reach + 1, axis=1)
         self._b_products = np.einsum("ila,jdal->dij", modes.b.conj(), shifted[:, ::-1])
-        self._factor = self._cholesky((self._gamma * self._b_products)[reach:][:count], count)
+        self._gram = Toeplitz(self._gamma * self._b_products, 2 * harmonics + 1)
         self._X = target.states(modes)
-        half = self._solve(centred(target.outputs(self._X), harmonics).reshape(count * r, -1), "C")
-        self.c = self._solve(half, "N").reshape(count, r, -1)
-        self.cost = target.norm**2 - np.vdot(half, half).real
+        self.c, explained = self._gram.solve(target.outputs(self._X, harmonics))
+        self.cost = target.norm**2 - explained
         # Modes that cancel one another carry more rounding error than their sum.
         sizes = np.sum(np.abs(self.c) ** 2, axis=(0, 2)) / (-2 * modes.poles.real)
         self.noise = 4 * np.finfo(float).eps * (target.norm**2 + sizes.sum())
 
-    @staticmethod
-    def _cholesky(blocks: Array, count: int) -> Array:
-        """Of the Hermitian block Toeplitz matrix with blocks[d] on its d-th upper diagonal, in band storage."""
-        r, width = blocks.shape[1], len(blocks) * blocks.shape[1]
-        band = np.zeros((width, r), complex)
-        column = np.concatenate(blocks[::-1])
-        for j in range(r):
-            band[r - 1 - j :, j] = column[: width - (r - 1 - j), j]
-        band[-1] = band[-1].real * (1 + _RIDGE)
-        return la.cholesky_banded(np.tile(band, count), check_finite=False)
+    def harmonics_for(self, cost: float) -> int:
+        """The fewest that leave this cost, for a b with none."""
+        gram = self._gamma[0] * self._b_products[0]
+        shares = np.einsum("kio,kio->k", self.c.conj(), gram @ self.c).real[self.harmonics :].clip(0)
+        return rows_needed(np.sqrt(2 * shares)[:, None], np.sqrt(max(cost - self.cost, 0.0))) - 1
 
-    def _solve(self, rhs: Array, trans: str) -> Array:
-        return la.lapack.ztbtrs(self._factor, rhs, trans=trans)[0]
-
+    @cached_property
     def normal_equations(self) -> tuple[Array, Array, Array]:
         """For a step in (poles, b): the Gauss-Newton matrix with c eliminated, minus half the cost's
         gradient, and the squared norms of the model's derivatives."""
         b, c, gamma, b_products = self.modes.b, self.c, self._gamma, self._b_products
         (r, count, inputs), reach = b.shape, 2 * self.modes.harmonics
-        shifted = sliding_window_view(centred(c, self.harmonics + reach), len(c), axis=0)  # [d, j, output, k]
-        c_products = np.einsum("kio,djok->dij", c.conj(), shifted, optimize=True)
+        flat, lagged = c.transpose(1, 2, 0).reshape(r, -1).conj(), self._gram.lagged(c)
+        c_products = (
+            (np.ascontiguousarray(lagged).reshape(-1, flat.shape[1]) @ flat.T)
+            .reshape(-1, r, r)
+            .swapaxes(1, 2)
+        )
         lag = np.arange(count)[:, None] - np.arange(count) + reach
         bb = np.kron((gamma * c_products)[lag].transpose(2, 0, 3, 1).reshape(r * count, -1), np.eye(inputs))
         bp = np.einsum("lmij,jma->ilaj", (gamma**2 * c_products)[lag], b).reshape(-1, r)
@@ -177,15 +181,10 @@ class Fit:
             filters[:, reach - m :][:, :count, :, 1 + m * inputs :][..., :inputs] = np.einsum(
                 "lij,ila->jlia", gamma[lag[:, m]], b.conj()
             )
-        cross = shifted.transpose(1, 2, 3, 0).reshape(r, -1, 2 * reach + 1) @ filters.reshape(
-            r, 2 * reach + 1, -1
-        )
-        # [output, j, parameter, (k, i)].
-        cross = cross.reshape(r, c.shape[2], len(c) * r, -1).transpose(1, 0, 3, 2)
-        sizes = matrix.diagonal().real.copy()
-        for block in cross:
-            half = self._solve(np.concatenate([block[:, 0], block[:, 1:].reshape(-1, len(c) * r)]).T, "C")
-            matrix -= half.conj().T @ half
+        explained, sizes = self._gram.explained(c, filters), matrix.diagonal().real.copy()
+        places = np.arange(len(matrix)).reshape(r, -1)
+        order = np.r_[places[:, 0], places[:, 1:].ravel()]
+        matrix -= explained[np.ix_(order, order)]
         return matrix, descent, sizes
 
     def system(self) -> DenseSystem:

@@ -61,10 +61,10 @@ class Optimal(Method):
             lambda: (self._ladder().optimiser.order_for(error), max(most, kernel().system.n))
         )
 
-    def polished(self, passing: Outcome, allowed: float) -> list[Outcome]:
+    def polished(self, order: int, allowed: float) -> list[Outcome]:
         def polish() -> Outcome:
             ladder = self._ladder()
-            return ladder.optimiser.descend(ladder.starts(passing.model.n), allowed=allowed).outcome
+            return ladder.optimiser.polish(ladder.best(order, allowed), allowed).outcome
 
         return [self.problem.on_root(polish)]
 

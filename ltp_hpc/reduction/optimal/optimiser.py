@@ -27,6 +27,7 @@ from ltp_hpc.systems.dense import DenseSystem
 
 _WORTHWHILE = 0.97  # more harmonics must bring the error below this share of what it was
 _FAR_BEHIND = 3.0  # a start with this many times the error of the best gets no descent
+_OUT_OF_REACH = 1.12  # times a goal: the last, slow steps of a descent do not gain so much
 _NEW_POLES = 12  # to try, when a model grows by one
 _WIDEST_CONVERSION = 80  # lifted columns
 _ONE_SIDED_ACCURACY, _ONE_SIDED_STEPS = 1e-8, 120
@@ -71,11 +72,12 @@ class _Side:
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """A model and its error. `side` is the one on which a descent found it."""
+    """A model and its error. `side` is the one on which a `descent` found it."""
 
     outcome: Outcome
     error: float
     side: _Side | None = None
+    descent: Descent | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +121,11 @@ class Optimiser:
         """An order that is likely to reach this absolute error."""
         return min(side.balancing(self.noise).order_for(error) for side in self._sides)
 
+    def falls_by(self, order: int, lower: int) -> float:
+        """About the ratio of the error at a `lower` order to that at this one, or less."""
+        balancings = (side.balancing(self.noise) for side in self._sides)
+        return min(each.error_at(lower) / (each.error_at(order) or np.inf) for each in balancings)
+
     def measured(self, model: DenseSystem) -> Found:
         return Found(Outcome(model), self.error(model))
 
@@ -141,11 +148,10 @@ class Optimiser:
         models.insert(0, (self._light, self._light.turned(outcome.model), found[0].error))
         return Starts(models, min(found, key=lambda each: max(each.error, self.noise)))
 
-    def descend(self, starts: Starts, goal: float = 0.0, allowed: float = 0.0) -> Found:
+    def descend(self, starts: Starts, goal: float = 0.0) -> Found:
         """The best model found, which is never worse than a start.
 
-        It stops early when the error is well within `goal`. With `allowed`, it gives up accuracy down to that
-        error, for fewer harmonics.
+        With a `goal`, it stops when the error is well within that or clearly cannot be. `polish` does the rest.
         """
         best = starts.best
         if best.error <= max(goal, self.noise):
@@ -158,16 +164,33 @@ class Optimiser:
         }
         if not descents:
             return best
-        descent = self._descend(list(descents))
-        if allowed:
-            descent.shrink(allowed)
-        return self._better(descent, descents[descent], best, allowed)
+        descent = self._widened(list(descents))
+        if not goal or descent.fit.cost < (_OUT_OF_REACH * goal) ** 2:
+            descent.refit(descent.fit.modes.harmonics)
+            descent.finish(descent.budget - descent.spent)
+        return self._better(descent, descents[descent], best)
+
+    def polish(self, found: Found, allowed: float) -> Found:
+        """A model that stopped at a goal, taken to a minimum with as few harmonics as keep its error `allowed`."""
+        model, descent = found.outcome.model, found.descent
+        side = found.side or self._side_of(model)
+        if found.error <= self.noise or not (
+            descent := descent or self._begin(side, side.turned(model), 0.0)
+        ):
+            return found
+        descent.good_enough = 0.0
+        descent.run(0.2 * descent.budget, 0.02)
+        descent.refit(descent.fit.modes.harmonics)
+        descent.shrink(allowed)
+        return self._better(descent, side, found, allowed)
+
+    def _side_of(self, model: DenseSystem) -> _Side:
+        return min(self._sides, key=lambda side: side.turned(model).B.harmonics)
 
     def grown(self, found: Found) -> Found:
         """A model with one more state and a smaller error, or else the same one."""
         model = found.outcome.model
-        sides = [found.side] if found.side else self._sides
-        side = min(sides, key=lambda side: side.turned(model).B.harmonics)
+        side = found.side or self._side_of(model)
         modes = Modes.of(side.turned(model))
         modes, fits = modes.resized(min(modes.harmonics, 2 * self._affordable(side, modes))), []
         rates, harmonics = np.abs(modes.poles), side.turned(model).C.harmonics
@@ -176,7 +199,9 @@ class Optimiser:
                 fits.append(Fit(side.target, modes.with_pole(-rate), harmonics))
         with suppress(la.LinAlgError, ValueError):  # no fit at all, if poles coincide
             descent = Descent(side.target, min(fits, key=lambda fit: fit.cost).modes, self.limit, 0.0)
-            descent.finish(descent.budget)
+            descent.run(0.5 * descent.budget, 0.005)
+            descent.refit(descent.fit.modes.harmonics)
+            descent.finish(0.5 * descent.budget)
             better = self._better(descent, side, found)
             if better.error < found.error:
                 return better
@@ -188,7 +213,9 @@ class Optimiser:
         model = self._balanced(side.turned(descent.fit.system()))
         if model is not None and (error := self.error(model)) < max(start.error, allowed):
             converged = descent.stationary or descent.done
-            return Found(Outcome(model, len(history) - 1, converged, descent.gradient, history), error, side)
+            return Found(
+                Outcome(model, len(history) - 1, converged, descent.gradient, history), error, side, descent
+            )
         # Squared errors this small drown in rounding; the start came from projections, which they do not limit.
         return replace(start, outcome=replace(start.outcome, gradient=descent.gradient))
 
@@ -209,14 +236,14 @@ class Optimiser:
         except la.LinAlgError:
             return None
 
-    def _descend(self, descents: list[Descent]) -> Descent:
+    def _widened(self, descents: list[Descent]) -> Descent:
         def widen(descent: Descent, share: float, tolerance: float) -> bool:
             now = descent.fit.modes.harmonics
             harmonics = min(now + max(now, 2), now + 4, self.limit)
             if harmonics == now or descent.done or 8 * descent.cost_with(harmonics) > descent.budget:
                 return False
-            before = descent.fit.cost
             descent.refit(harmonics, spare=harmonics - now)
+            before = descent.fit.cost
             descent.run(share * descent.budget, tolerance)
             return descent.fit.cost < _WORTHWHILE**2 * before
 
@@ -226,8 +253,6 @@ class Optimiser:
         best = min(descents, key=lambda descent: descent.fit.cost)
         while best.spent < 0.4 * best.budget and widen(best, 0.5 * (1 - best.spent / best.budget), 0.005):
             pass
-        best.refit(best.fit.modes.harmonics)
-        best.finish(best.budget - best.spent)
         return best
 
     @staticmethod

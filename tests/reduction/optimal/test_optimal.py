@@ -36,7 +36,7 @@ def test_the_cost_is_the_true_error_and_its_gradient_matches_finite_differences(
     )
     step = 1e-5 * direction(fit.modes, seed)
     ahead, behind = (Fit(fit.target, fit.modes.moved(sign * step), 4).cost for sign in (1, -1))
-    assert (ahead - behind) / 2 == pytest.approx(-2 * np.vdot(step, fit.normal_equations()[1]).real, rel=1e-6)
+    assert (ahead - behind) / 2 == pytest.approx(-2 * np.vdot(step, fit.normal_equations[1]).real, rel=1e-6)
 
 
 @serial
@@ -44,7 +44,7 @@ def test_the_gauss_newton_matrix_is_the_hessian_where_the_fit_is_exact():
     _, fit = fit_of(0)
     target = Target(SchurSystem(fit.system()))
     step = 1e-4 * direction(fit.modes, 0)
-    curvature = np.vdot(step, Fit(target, fit.modes, 4).normal_equations()[0] @ step).real
+    curvature = np.vdot(step, Fit(target, fit.modes, 4).normal_equations[0] @ step).real
     assert np.mean([Fit(target, fit.modes.moved(s * step), 4).cost for s in (1, -1)]) == pytest.approx(
         curvature, rel=1e-4
     )
