@@ -69,7 +69,7 @@ def _by_shifted_solves(
     reach, m = min(system.B.harmonics, system.Ct.harmonics + harmonics), system.inputs
     values = np.zeros((len(points), 2 * harmonics + 1, system.outputs, m), complex)
     noise = np.zeros((len(points), system.outputs, m))
-    with mean_pencil(system, solver, m) as pencil:
+    with mean_pencil(system, solver, m, use="small entries") as pencil:
         for l in range(-reach, reach + 1):
             # The means of B(t) cos lωt and of -B(t) sin lωt are the real and imaginary parts of B_l.
             wave = np.zeros((abs(l) + 1, 2 * m, m), complex)
@@ -89,7 +89,10 @@ def _by_harmonic_balance(
     system: SparseSystem, points: Array, harmonics: int, solver: str
 ) -> tuple[Array, Array]:
     values, noise = [], []
-    with mean_pencil(system, solver, 16) as mean, harmonic_pencil(system, mean, solver) as pencil:
+    with (
+        mean_pencil(system, solver, 16, use="small entries") as mean,
+        harmonic_pencil(system, mean, solver) as pencil,
+    ):
 
         def seen(X: Array) -> Array:
             lift = harmonic_outputs(system.Ct.project(pencil.unstack(X)), pencil.blocks(X))

@@ -13,7 +13,7 @@ from ltp_hpc.cli.arguments import parse, split_petsc_options
 from ltp_hpc.cli.console import show_progress
 from ltp_hpc.errors import Interrupted, LTPError
 from ltp_hpc.interrupts import deferred_signals
-from ltp_hpc.startup import default_to_one_thread, skip_network_probes
+from ltp_hpc.startup import default_to_one_thread, keep_freed_memory, skip_network_probes
 
 _PATIENCE = 3.0  # seconds to wait for the other ranks to meet the same error
 
@@ -74,6 +74,7 @@ def run_words(words: list[str], comm: Any, started: float | None = None) -> int:
 def main(argv: list[str] | None = None) -> int:
     started, words = time.perf_counter(), sys.argv[1:] if argv is None else argv
     default_to_one_thread()
+    keep_freed_memory()
     skip_network_probes()
     try:
         from mpi4py import MPI

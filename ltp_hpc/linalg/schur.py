@@ -11,12 +11,21 @@ from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.layout import Array
 
 AXIS_MARGIN = 8 * np.finfo(float).eps  # times the spectral radius: nearer than this, the side is rounding
+_CACHED = 2**16  # entries
 _BLOCK = 40  # LAPACK's triangular routines are unblocked, so larger problems are split for BLAS 3
 
 
 def narrowed(block: Array) -> Array:
     """A block with the same Gram matrix, block blockᴴ, and no more columns than rows."""
-    return np.linalg.qr(block.conj().T, mode="r").conj().T if block.shape[1] > len(block) else block
+    rows, columns = block.shape
+    if columns <= rows or not rows:
+        return block
+    # In pieces that stay in cache, and by LAPACK's recursive QR.
+    piece = max(_CACHED // rows, 4 * rows)
+    if columns > 2 * piece:
+        return narrowed(np.hstack([narrowed(block[:, j : j + piece]) for j in range(0, columns, piece)]))
+    factored = la.get_lapack_funcs("geqrt", (block,))(min(rows, 16), block.T)[0]
+    return np.triu(factored[:rows]).T
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

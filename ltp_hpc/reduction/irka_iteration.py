@@ -10,8 +10,10 @@ from __future__ import annotations
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.linalg as la
 
 from ltp_hpc.analysis.h2.balancing import Balancing, is_stable
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
@@ -53,7 +55,7 @@ class DenseSide:
 
     def __init__(self, port: PeriodicMatrix) -> None:
         self._port, lift = port, port.lift()
-        self._turn, triangle = np.linalg.qr(lift.T)
+        self._turn, triangle = la.qr(lift.T, mode="economic", check_finite=False)
         self._columns = triangle.T
 
     def coordinates(self, matrix: PeriodicMatrix) -> Array:
@@ -67,6 +69,9 @@ class DenseSide:
 
     def project(self, V: Array) -> Array:
         return V.T @ self._columns
+
+
+_sides: WeakKeyDictionary[SchurSystem, tuple[DenseSide, DenseSide]] = WeakKeyDictionary()
 
 
 class SparseSide:
@@ -226,14 +231,18 @@ def irka(
     return Outcome(DenseSystem.with_constant(last.Q, *ports), iterations, converged)
 
 
-def irka_on_surrogate(balancing: Balancing, order: int, most: int = MOST_ITERATIONS) -> Outcome:
+def irka_on_surrogate(balancing: Balancing, order: int, as_start: bool = False) -> Outcome:
+    """From the balanced truncation. `as_start` of a descent, it stops once its steps are small beside the error."""
     start, reference = balancing.truncation(order), balancing.reference
     before = reference.lifted_distance(SchurSystem.scaled(start))
     if before <= 1e-12 * balancing.norm or not start.B.coefficients.any():
         return Outcome(start)
-    sides = DenseSide(reference.system.B), DenseSide(reference.system.C.T)
+    if reference not in _sides:
+        _sides[reference] = DenseSide(reference.system.B), DenseSide(reference.system.C.T)
+    sides = _sides[reference]
     # No need to settle far below the error.
     noise = float(np.clip(1e-3 * before / balancing.norm, 1e-14, 1e-11))
+    noise, most = (3e-4 * before / balancing.norm, 60) if as_start else (noise, MOST_ITERATIONS)
     outcome = irka(DensePencil(reference.schur), *sides, start, noise, most)
     # Below about 1e-6 the iteration's own cost cannot tell which is better.
     after = reference.lifted_distance(SchurSystem.scaled(outcome.model))

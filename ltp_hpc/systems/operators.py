@@ -8,16 +8,21 @@ from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.solvers.pencil import SparsePencil
+from ltp_hpc.linalg.solvers.planning import Use
 from ltp_hpc.systems.sparse import Port, SparseSystem
 
 
 def mean_pencil(
-    system: SparseSystem, solver: str = "auto", width: int = 1, statistics: SolverStatistics | None = None
+    system: SparseSystem,
+    solver: str = "auto",
+    width: int = 1,
+    statistics: SolverStatistics | None = None,
+    use: Use = "solves",
 ) -> SparsePencil:
     """(A, E), with the mean of A if it is periodic."""
     A, E = system.A.mean, system.E
     return SparsePencil(
-        system.layout, A, E, solver=solver, grid=system.grid, width=width, statistics=statistics
+        system.layout, A, E, solver=solver, grid=system.grid, width=width, statistics=statistics, use=use
     )
 
 

@@ -116,9 +116,8 @@ class PeriodicMatrix:
 
     def energies(self) -> Array:
         """What each harmonic ±k adds to the mean of the squared Frobenius norm."""
-        energies = 2 * sum(
-            np.einsum("kij,kij->k", X, X) for X in (self.coefficients.real, self.coefficients.imag)
-        )
+        real, imaginary = self.coefficients.real, self.coefficients.imag
+        energies = 2 * np.einsum("kij,kij->k", real, real) + 2 * np.einsum("kij,kij->k", imaginary, imaginary)
         energies[0] /= 2
         return energies
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg as la
@@ -59,7 +60,17 @@ class Port:
 
     def project(self, V: Array) -> PeriodicMatrix:
         """Vᵀ B(t) for a real tall block V, on every rank."""
-        return self.expand(self.layout.inner(self.parts, V).T)
+        rows, parts = self._support
+        return self.expand(self.layout.inner(parts, V[rows]).T)
+
+    @cached_property
+    def _support(self) -> tuple[Array, Matrix]:
+        """The rows that are not zero, and the parts in them, dense if that is the faster."""
+        if not sp.issparse(self.parts):
+            return slice(None), self.parts
+        rows = np.unique(self.parts.indices)
+        parts = self.parts[rows]
+        return rows, parts.toarray() if parts.nnz > 0.15 * np.prod(parts.shape) else parts
 
     def correlate(self, other: PeriodicMatrix) -> Array:
         """This rank's rows of the mean of B(t) X(t)ᵀ, for a small X with as many columns."""

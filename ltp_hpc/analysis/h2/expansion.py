@@ -61,6 +61,7 @@ class Expansion:
         self._energies: list[float] = []
         self.lacks = [Lack(gain(adi.residual))]
         self._directions = np.eye(adi.residual.shape[1])  # the start columns in those that ADI has kept
+        self.inputs = self._directions  # the same after the first step
         self.steps = 0
 
     def advance(self, shift: complex | None = None) -> bool:
@@ -75,6 +76,7 @@ class Expansion:
         step = adi.step(shift)
         if step.mixing.shape[1] < len(step.mixing):
             self._directions = self._directions @ step.mixing
+            self.inputs = self.inputs if self.steps else self._directions
         seen = np.ascontiguousarray(self._observe(step.factor))
         self._append(step.shift, self._directions @ seen.reshape(-1, step.mixing.shape[1], seen.shape[1]))
         if isinstance(adi, CheckedADI):
@@ -127,17 +129,21 @@ class Expansion:
     def series(self) -> Series:
         seen = self._seen[: self.steps]
         outputs = max(block.shape[2] for block in seen)  # a harmonic pencil may have grown
-        terms = [np.pad(block, ((0, 0), (0, 0), (0, outputs - block.shape[2]))) for block in seen]
+        terms = [
+            X if X.shape[2] == outputs else np.pad(X, ((0, 0), (0, 0), (0, outputs - X.shape[2])))
+            for X in seen
+        ]
         return Series(self._shifts[: self.steps], terms)
 
     def state(self) -> tuple[State, State]:
         small, tall = self.adi.state()
         small |= {"shifts": np.array(self._shifts, complex), "directions": self._directions}
-        small["lacks"] = np.array(self.lacks)
+        small |= {"lacks": np.array(self.lacks), "inputs": self.inputs}
         return small | {f"seen{j}": seen for j, seen in enumerate(self._seen)}, tall
 
     def restore(self, small: State, tall: State) -> None:
         self.adi.restore(small, tall)
         self._directions, self.lacks = small["directions"], [Lack(*row) for row in small["lacks"].tolist()]
+        self.inputs = small.get("inputs", self.inputs)
         for j, shift in enumerate(small["shifts"].tolist()):
             self._append(shift, small[f"seen{j}"])

@@ -13,7 +13,7 @@ import numpy as np
 
 from ltp_hpc.errors import UnstableError
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.linalg.schur import AXIS_MARGIN, Schur, triangular_sylvester
+from ltp_hpc.linalg.schur import AXIS_MARGIN, Schur, narrowed, triangular_sylvester
 from ltp_hpc.systems.dense import DenseSystem, aligned
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.sparse import Port
@@ -42,7 +42,7 @@ def lifted_norm(system: DenseSystem, schur: Schur) -> float:
     if B.shape[1] > Ct.shape[1]:
         B, Ct, schur = Ct, B, schur.transposed
     factor = schur.complex_factor(B)
-    return float(np.linalg.norm(Ct.T @ np.hstack([factor.real, factor.imag])))
+    return float(np.linalg.norm(narrowed(np.hstack([factor.real, factor.imag])).T @ Ct))
 
 
 class _Harmonics:

@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy.fft import fft, next_fast_len
 
-from ltp_hpc.analysis.h2.expansion import Expansion
 from ltp_hpc.analysis.h2.one_sided import expansion_of
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.analysis.h2.series import Series
+from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.adi.cascade import Cascade
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import Schur, triangular_sylvester
@@ -44,12 +44,22 @@ class SeparatedLift:
         into, out_of = (X.two_sided() for X in ports)
         # kernel[l, j, k, input, output] multiplies ξ_j(t - τ) exp(ilωτ) exp(ikωt), for the dual if transposed.
         out_of = out_of.reshape(len(out_of), states, -1, outputs)
-        self.kernel = np.einsum("lci,kjco->ljkio", into, out_of, optimize=True).copy(order="C")
+        self.kernel = np.empty((len(into), states, len(out_of), self.inputs, outputs), complex)
+        into = into.transpose(0, 2, 1).reshape(-1, into.shape[1])
+        for j in range(states):
+            products = into @ out_of[:, j].transpose(1, 0, 2).reshape(into.shape[1], -1)
+            self.kernel[:, j] = products.reshape(len(self.kernel), self.inputs, -1, outputs).swapaxes(1, 2)
         self._truncations: dict[int, float] = {}
 
     @cached_property
+    def squares(self) -> Array:
+        """What each pair of harmonics [l, k] adds to the squared lifted norm."""
+        parts = self.kernel.reshape(*self.kernel.shape[:3], -1).view(float)
+        return np.einsum("ljkp,ljkp->lk", parts, parts)
+
+    @property
     def lifted_norm(self) -> float:
-        return float(np.linalg.norm(self.kernel.ravel()))
+        return float(np.sqrt(self.squares.sum()))
 
     @cached_property
     def norm(self) -> float:
@@ -71,6 +81,8 @@ class SeparatedLift:
 
     def truncation(self, harmonics: int) -> float:
         """The periodic norm of the terms in which either port has more harmonics than these."""
+        if 2 * harmonics + 1 >= max(len(self.kernel), self.kernel.shape[2]):
+            return 0.0
         if harmonics not in self._truncations:
             self._truncations[harmonics] = self._norm_beyond(harmonics)
         return self._truncations[harmonics]
@@ -90,7 +102,7 @@ class SeparatedLift:
 
     def energies(self) -> list[Array]:
         """What each harmonic of B, and of C, adds to the squared lifted norm."""
-        squares = (np.abs(self.kernel) ** 2).sum(axis=(1, 3, 4))
+        squares = self.squares
         both = [X[len(X) // 2 :] for X in (squares.sum(axis=1), squares.sum(axis=0))]
         return both[::-1] if self.transposed else both
 
@@ -105,12 +117,11 @@ class SeparatedLift:
         return Series(self._series.shifts, terms).distance(Cascade(schur.Q, G, H), schur)
 
 
-def from_separated(lift: SeparatedLift, accuracy: float) -> tuple[Expansion, Series] | None:
-    """The expansion of a separated kernel, and its series with the model's inputs; None if it takes too many steps."""
+def from_separated(lift: SeparatedLift, accuracy: float) -> tuple[Series, float] | None:
+    """The series of a separated kernel, with the model's inputs, and its distance; None if it takes too many steps."""
     single, kernel, period, inputs, outputs = lift.lag, lift.kernel, lift.period, lift.inputs, lift.outputs
     schur, top, states = single.schur, len(kernel) // 2, kernel.shape[1]
-    sizes = np.sqrt((np.abs(kernel[top:]) ** 2).sum(axis=(1, 2, 3, 4))) + 1e-300
-    kernel = kernel / np.r_[sizes[:0:-1], sizes].reshape(-1, 1, 1, 1, 1)
+    sizes = np.sqrt(lift.squares[top:].sum(axis=1)) + 1e-300
     kernel = kernel.reshape(2 * top + 1, states, -1)
 
     def harmonics_of(factor: Array) -> PeriodicMatrix:
@@ -118,14 +129,18 @@ def from_separated(lift: SeparatedLift, accuracy: float) -> tuple[Expansion, Ser
         return PeriodicMatrix.from_lift(functions.reshape(-1, 2 * top + 1), 1, period)
 
     def observe(factor: Array) -> Array:
-        parts = harmonics_of(factor).two_sided().reshape(2 * top + 1, -1, states) @ kernel
-        total = np.zeros((parts.shape[1], parts.shape[2] + 2 * top * inputs * outputs), complex)
-        for l, part in enumerate(parts):
-            total[:, l * inputs * outputs :][:, : part.shape[1]] += part
+        functions = harmonics_of(factor).two_sided().reshape(2 * top + 1, -1, states)
+        total = np.zeros((functions.shape[1], kernel.shape[2] + 2 * top * inputs * outputs), complex)
+        for l, block in enumerate(kernel):
+            total[:, l * inputs * outputs :][:, : block.shape[1]] += (
+                functions[l] / sizes[abs(l - top)] @ block
+            )
         total = total.reshape(len(total), -1, inputs * outputs).transpose(1, 0, 2)
         return PeriodicMatrix(total[len(total) // 2 :], period).lift()
 
-    gramians = np.array([_observability(schur, block) for block in kernel[top:]])
+    gramians = np.array(
+        [_observability(schur, X / size) for X, size in zip(kernel[top:], sizes, strict=True)]
+    )
 
     def gain(residual: Array) -> float:
         """The responses to the harmonics of the residual, added as if they were in phase."""
@@ -134,12 +149,18 @@ def from_separated(lift: SeparatedLift, accuracy: float) -> tuple[Expansion, Ser
         return float(2 * norms.sum() - norms[0])
 
     start = PeriodicMatrix(sizes[:, None, None] * single.cascade.G.astype(complex), period)
-    expansion = expansion_of(schur, start, observe, gain)
-    if not (expansion.converge(accuracy, _MOST_STEPS) and expansion.norm):
-        return None
-    series = expansion.series()
-    terms = (H.reshape(len(H), -1, inputs, outputs).transpose(0, 2, 1, 3) for H in series.terms)
-    return expansion, Series(series.shifts, [H.reshape(len(H), inputs, -1) for H in terms])
+    # The factors are kept, and observed all at once: that takes a pass over the whole kernel.
+    expansion = expansion_of(schur, start, np.transpose, gain)
+    while expansion.steps == 0 or expansion.lack.tail > accuracy * lift.norm:
+        if expansion.steps == _MOST_STEPS or not lift.norm:
+            return None
+        stop_if_signalled()
+        expansion.advance()
+    factors = expansion.series()
+    seen = observe(np.concatenate(factors.terms)[:, 0].T)
+    seen = seen.reshape(len(seen), -1, inputs, outputs).transpose(0, 2, 1, 3).reshape(len(seen), inputs, -1)
+    terms = np.split(seen, np.cumsum([len(term) for term in factors.terms])[:-1])
+    return Series(factors.shifts, terms), expansion.lack.tail + 10 * _ROUNDING * lift.lifted_norm
 
 
 def _observability(schur: Schur, H: Array) -> Array:

@@ -77,15 +77,18 @@ class Series:
 
     def distance(self, cascade: Cascade, schur: Schur) -> float:
         """To any stable system. ADI with the same shifts expands it in the same functions, so nothing cancels."""
-        W, Ht, square = schur.U.conj().T @ cascade.G, cascade.H.T @ schur.U, 0.0
-        for shift, term in zip(self.shifts, self.terms, strict=True):
+        W, factors = schur.U.conj().T @ cascade.G, []
+        for shift in self.shifts:
             gain, first = section(shift)[1][0], schur.shifted_solve(shift, W)
             blocks = [gain * first]
             if shift.imag:  # the real and imaginary parts, but in complex coordinates
                 second = schur.shifted_solve(shift.conjugate(), first)
                 blocks = [gain * (first - shift.conjugate() * second), gain * abs(shift) * second]
             W = W - gain * blocks[0]
-            square += sum(np.sum(((Ht @ Z).real.T - H) ** 2) for Z, H in zip(blocks, term, strict=True))
-        observable = schur.transposed.complex_factor(cascade.H)
-        square += np.linalg.norm(observable.T @ (schur.U @ W).real) ** 2
+            factors += blocks
+        gaps = np.ascontiguousarray((schur.U @ np.hstack(factors)).real.T) @ cascade.H
+        gaps -= np.concatenate(self.terms).reshape(gaps.shape)
+        square = np.vdot(gaps, gaps)
+        tail = schur.complex_factor((schur.U @ W).real)
+        square += np.linalg.norm(np.hstack([tail.real, tail.imag]).T @ cascade.H) ** 2
         return float(np.sqrt(square)) + _ROUNDING * self.norm

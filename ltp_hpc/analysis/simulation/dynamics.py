@@ -16,7 +16,7 @@ from ltp_hpc.linalg.petsc import Operator, Resource, SolveFailure
 from ltp_hpc.linalg.schur import Schur
 from ltp_hpc.linalg.solvers.ksp import ShellSolver, SolverStatistics
 from ltp_hpc.linalg.solvers.pencil import RTOL, DensePencil, SparsePencil
-from ltp_hpc.linalg.solvers.planning import check_solver
+from ltp_hpc.linalg.solvers.planning import Use, check_solver
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.operators import mean_pencil
 from ltp_hpc.systems.sparse import SparseSystem
@@ -25,7 +25,6 @@ from ltp_hpc.systems.system import LTPSystem
 PREFIX = "ltp_step_"
 _CACHED_ENTRIES = 20_000_000  # in the dense factorisations of one period
 _MOST_ITERATIONS = 90  # beyond this, a solver for the frozen matrix is the cheaper way
-_FEWEST_FOR_MULTIGRID = 5000  # unknowns
 _SOLVE_SECONDS, _TERM_SECONDS = 1e-3, 4e-5  # of Python
 T = TypeVar("T")
 
@@ -97,9 +96,8 @@ class SparseDynamics(Resource):
     ) -> None:
         super().__init__()
         self.system, self.layout, self._solver, self._width = system, system.layout, solver, width
-        # Where the mean only preconditions, a multigrid cycle does as well as a factorisation, for less.
-        cycles = solver == "auto" and system.A.harmonics and system.grid and system.n > _FEWEST_FOR_MULTIGRID
-        self.mean = self.own(mean_pencil(system, "iterative" if cycles else solver, width, statistics))
+        use: Use = "preconditioner" if system.A.harmonics else "solves"
+        self.mean = self.own(mean_pencil(system, solver, width, statistics, use))
         self.statistics = self.mean.statistics
         self.varying = [self.own(Operator(X, self.layout)) for X in system.A.parts[1:]]
         self.terms = [self.mean.apply_A, *self.varying]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from ltp_hpc.analysis.h2.one_sided import system_of
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.analysis.h2.separated import SeparatedLift, from_separated
+from ltp_hpc.analysis.h2.series import Series
 from ltp_hpc.analysis.surrogate.full_order import FullOrderRun
 from ltp_hpc.analysis.surrogate.small_form import SmallForm
 from ltp_hpc.linalg.adi.cascade import Cascade
@@ -50,8 +51,10 @@ def lifted_form(run: FullOrderRun, accuracy: float) -> SmallForm:
 def separated_lift(run: FullOrderRun, accuracy: float) -> tuple[SeparatedLift, float]:
     """For both ports periodic: the lift, to this relative accuracy, and its distance from the model."""
     expansion = run.expansion
+    whole, inputs = expansion.series(), expansion.inputs.T
+    series = Series(whole.shifts, [inputs @ term for term in whole.terms])
     lift = SeparatedLift(
-        expansion.series(), run.channels(), run.observing.width, run.transposed, accuracy * expansion.norm
+        series, inputs @ run.channels(), run.observing.width, run.transposed, accuracy * expansion.norm
     )
     return lift, run.amplification * (expansion.distance + lift.lag.distance)
 
@@ -60,9 +63,7 @@ def one_sided_form(lift: SeparatedLift, distance: float, accuracy: float) -> Sma
     """A system with the kernel of a lift that is at this distance, and one port constant, if that takes few states."""
     if (expanded := from_separated(lift, accuracy)) is None:
         return None
-    expansion, series = expanded
-    found = series.realised(accuracy * expansion.norm)
+    series, lack = expanded
+    found = series.realised(accuracy * lift.norm)
     system = SchurSystem(system_of(found.cascade, lift.outputs, lift.period), found.schur)
-    return SmallForm(
-        system.dual() if lift.transposed else system, distance + expansion.distance + found.distance
-    )
+    return SmallForm(system.dual() if lift.transposed else system, distance + lack + found.distance)

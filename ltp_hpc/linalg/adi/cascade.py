@@ -54,11 +54,11 @@ def rows_needed(rows: Array, tolerance: float) -> int:
 
 def chain(sections: Sequence[Cascade], tolerance: float) -> Cascade:
     """Each section feeds the next with u - Gᵀξ. They are joined from the last, which is the least seen."""
-    whole, kept = sections[-1], 0
+    S, G, outputs, kept = sections[-1].S, sections[-1].G, [sections[-1].H], 0
     for first in reversed(sections[:-1]):
-        if len(whole.S) - kept >= _CHUNK:
-            whole = whole.compressed(tolerance / 2)
-            kept = len(whole.S)
-        S = np.block([[first.S, np.zeros((len(first.S), len(whole.S)))], [-whole.G @ first.G.T, whole.S]])
-        whole = Cascade(S, np.vstack([first.G, whole.G]), np.vstack([first.H, whole.H]))
-    return whole.compressed(tolerance)
+        if len(S) - kept >= _CHUNK:
+            whole = Cascade(S, G, np.vstack(outputs)).compressed(tolerance / 2)
+            S, G, outputs, kept = whole.S, whole.G, [whole.H], len(whole.S)
+        S = np.block([[first.S, np.zeros((len(first.S), len(S)))], [-G @ first.G.T, S]])
+        G, outputs = np.vstack([first.G, G]), [first.H, *outputs]
+    return Cascade(S, G, np.vstack(outputs)).compressed(tolerance)

@@ -45,7 +45,11 @@ class HarmonicPencil(HillOperator, Pencil):
 
     def convenient(self, shift: complex) -> complex:
         """A shift as good as this one. The mean is an exact preconditioner for those that it has solvers for."""
-        return shift if shift.imag or self.direct else float(_SHIFT_RATIO ** _level(shift.real))
+        return (
+            shift
+            if shift.imag or self.direct or self.mean.separable
+            else float(_SHIFT_RATIO ** _level(shift.real))
+        )
 
     def sketch(self, column: Array) -> Array:
         """Without the harmonics that are too weak to matter for the choice of a shift."""
@@ -141,7 +145,7 @@ class HarmonicPencil(HillOperator, Pencil):
             return self._precondition(shift, x.reshape(shape, order="F"), transposed).ravel(order="F")
 
         # So that no set-up can fail inside PETSc's own call.
-        for level in np.unique(self._levels(shift, shape[1])):
+        for level in () if self.mean.separable else np.unique(self._levels(shift, shape[1])):
             self.mean.prepare(_SHIFT_RATIO**level, transposed)
         sizes, comm = np.zeros(rhs.size), self.layout.comm
         most = max(self._affordable_iterations(shape[1]) - spent, 1)
@@ -161,20 +165,30 @@ class HarmonicPencil(HillOperator, Pencil):
 
     def _precondition(self, shift: complex, X: Array, transposed: bool) -> Array:
         """Gauss-Seidel: the even harmonics through the mean, then the odd ones with what those add to them."""
-        levels, odd = self._levels(shift, X.shape[1]), orders(X.shape[1]) % 2 == 1
+        odd = orders(X.shape[1]) % 2 == 1
+        result, (evens, odds) = np.empty_like(X, order="F"), map(np.flatnonzero, (~odd, odd))
+        result[:, evens] = even = self._through_mean(shift, X.T[evens].T, evens, transposed)
+        rhs = self.varying(even, odds, evens, transposed)
+        rhs += X.T[odds].T
+        result[:, odds] = self._through_mean(shift, rhs, odds, transposed)
+        return result
 
-        def through_mean(rhs: Array, levels: Array) -> Array:
+    def _through_mean(self, shift: complex, rhs: Array, coefficients: Array, transposed: bool) -> Array:
+        """About the solution with the mean for A, in place of `rhs`, which holds these coefficients."""
+        if (separable := self.mean.separable) is None:
+            levels = self._levels(shift, coefficients[-1] + 1)[coefficients]
             for level in np.unique(levels):
                 columns = slice(*np.flatnonzero(levels == level)[[0, -1]] + [0, 1])
                 rhs[:, columns] = self.mean.precondition(_SHIFT_RATIO**level, rhs[:, columns], transposed)
             return rhs
-
-        result = np.empty_like(X, order="F")
-        result[:, ~odd] = even = through_mean(X.T[~odd].T, levels[~odd])
-        rhs = self.varying(even, np.flatnonzero(odd), np.flatnonzero(~odd), transposed)
-        rhs += X.T[odd].T
-        result[:, odd] = through_mean(rhs, levels[odd])
-        return result
+        if first := int(coefficients[0] == 0):
+            rhs[:, :1] = self.mean.precondition(shift, rhs[:, :1], transposed)
+        if len(rates := self.omega * (coefficients[first + 1 :: 2] // 2)):
+            self.statistics.seconds += len(rates) * self.mean.plan.solve_seconds
+            rhs[:, first:] = separable.solve_pairs(
+                shift, rates if transposed else -rates, rhs[:, first:], transposed
+            )
+        return rhs
 
     def _factor_and_solve(self, shift: complex, rhs: Array, blocks: int, transposed: bool) -> Array:
         """With at least so many coefficients. They grow in strides, as each change costs all factorisations."""

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import scipy.linalg as la
+from petsc4py import PETSc
 
 from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.grid import TensorGrid
@@ -19,7 +20,8 @@ from ltp_hpc.linalg.schur import Schur, triangular_sylvester
 from ltp_hpc.linalg.solvers.direct import DirectSolver, parallel_solvers
 from ltp_hpc.linalg.solvers.iterative import IterativeSolver
 from ltp_hpc.linalg.solvers.ksp import ROUNDING, SolverStatistics
-from ltp_hpc.linalg.solvers.planning import plan_solves
+from ltp_hpc.linalg.solvers.planning import Plan, Use, plan_solves
+from ltp_hpc.linalg.solvers.separable import SeparableSolve, SeparableSolver
 from ltp_hpc.progress import warn
 
 RTOL = 1e-11
@@ -28,6 +30,9 @@ _MOST_CACHED = 32
 _NARROW = 300  # unknowns in a separator, beyond which multifrontal solvers are the faster
 _CACHE_SHARE = 0.3  # of the memory
 _STEP_SECONDS, _CALL_SECONDS = 2e-3, 2e-4  # of Python: around a solve, and around a preconditioner
+_SOLVER_PREFIXES = "ltp_direct_", "ltp_iterative_", "ltp_complex_"
+_SEPARABLE = 1e-13  # the residual of a well-conditioned solve, if the matrix is as its first lines say
+Solver = SeparableSolver | DirectSolver | IterativeSolver
 
 
 class Pencil(Protocol):
@@ -87,11 +92,12 @@ class SparsePencil(Resource, Pencil):
         grid: TensorGrid | None = None,
         width: int = 1,
         statistics: SolverStatistics | None = None,
+        use: Use = "solves",
     ) -> None:
         super().__init__()
         self.layout, self.rows, self.mass_rows, self._grid, self._width = layout, A, E, grid, width
         self.statistics = statistics or SolverStatistics()
-        self.plan = plan_solves(A, layout, grid, solver, width)
+        self.plan = plan_solves(A, layout, grid, solver, width, use)
         self._cache: dict[tuple[complex, bool], Any] = {}
         self._expected: list[complex] = []
         self._tentative = False
@@ -107,8 +113,12 @@ class SparsePencil(Resource, Pencil):
             self._E is None
             or (self._E.is_symmetric() and not layout.any((diagonal_of(E, layout) <= 0).any()))
         )
-        self._ladder = self._solvers()
+        self._ladder = self._solvers(solver == "auto" and use != "small entries")
         self._solver = self.own(next(self._ladder))
+
+    @property
+    def separable(self) -> SeparableSolver | None:
+        return self._solver if isinstance(self._solver, SeparableSolver) else None
 
     @property
     def reuse_gain(self) -> float:
@@ -170,7 +180,7 @@ class SparsePencil(Resource, Pencil):
                     raise
                 self._escalate(shift, failure)
 
-    def precondition(self, shift: float, rhs: Array, transposed: bool = False) -> Array:
+    def precondition(self, shift: complex, rhs: Array, transposed: bool = False) -> Array:
         """A fixed linear approximation of `solve`: one multigrid cycle, or the factorisation."""
         self.statistics.seconds += _CALL_SECONDS + rhs.shape[1] * self.plan.solve_seconds
         return self._at(shift, transposed).precondition(rhs, transposed)
@@ -195,9 +205,28 @@ class SparsePencil(Resource, Pencil):
         self._cache[shift, side] = self._cache.pop((shift, side))  # the most recent goes last
         return self._cache[shift, side]
 
-    def _solvers(self) -> Generator[DirectSolver | IterativeSolver, None, None]:
+    def _separable(self) -> tuple[SeparableSolver, Plan] | None:
+        """That solver, if it is the cheapest, solves a known problem, and overrides none of the user's options."""
+        layout, grid = self.layout, self._grid
+        if not grid or any(name.startswith(_SOLVER_PREFIXES) for name in PETSc.Options().getAll()):
+            return None
+        plan = self.plan.with_transforms(grid, layout.comm.size, self._width)
+        solver = plan and SeparableSolver.of(self.rows, self.mass_rows, layout, grid, self.statistics)
+        if not (plan and solver):
+            return None
+        rate = float(layout.max((self.sizes(0.0) / self.mass_sizes()).max(initial=0.0)))
+        rhs = layout.random(1) * self.sizes(rate)[:, None]
+        defect = self.defect(rate, rhs, SeparableSolve(solver, rate).solve(rhs, False))[0]
+        return (solver, plan) if layout.norm(defect) <= _SEPARABLE * layout.norm(rhs) else None
+
+    def _solvers(self, transforms: bool) -> Generator[Solver, None, None]:
         """The solvers to try, each stronger than the last."""
         plan, layout = self.plan, self.layout
+        if transforms and (found := self._separable()):
+            self._make_room(16.0 * layout.local, 1)
+            separable, self.plan = found
+            yield separable
+            self.plan = plan
         for fallback in () if plan.direct else (False, True):
             solver = IterativeSolver(
                 self._A, self._E, self.symmetric, self._grid, self.sizes, self.statistics, fallback
@@ -223,6 +252,7 @@ class SparsePencil(Resource, Pencil):
         if stronger is None:
             raise NumericalError(f"the solve at the shift {shift:.6g} failed: {failure}") from failure
         name = "a direct solver" if isinstance(stronger, DirectSolver) else "GMRES with additive Schwarz"
+        name = "multigrid" if isinstance(stronger, IterativeSolver) and self.separable else name
         warn(f"{failure} at the shift {shift:.6g}: going on with {name}", self.layout.comm)
         self._solver = self.own(stronger)
 

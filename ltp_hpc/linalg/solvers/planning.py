@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -14,12 +15,18 @@ from ltp_hpc.linalg.layout import Layout, Matrix
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import diagonal_of, row_sizes
 
+# What a pencil is for. Fast diagonalisation is accurate only beside a solution's largest entries.
+Use = Literal["solves", "preconditioner", "small entries"]
 SOLVERS = ("auto", "direct", "iterative")
 _ALWAYS_DIRECT = 3000  # unknowns
 _WIDEST_DIRECT = 700  # unknowns in a separator; the work of a factorisation grows as its cube
 _WIDEST_DIRECT_GRID = 160  # the same where geometric multigrid is the rival
 _SEQUENTIAL_NONZEROS = 4_000_000  # a larger matrix is never put whole on one rank
-_BYTES_A_SECOND = 1.5e10
+_BYTES_A_SECOND, _TRANSFORM_SECONDS = 1.5e10, 1e-10
+_USUAL_ITERATIONS = 8  # of multigrid
+_FEWEST_FOR_CYCLES = (
+    5000  # unknowns, from which a multigrid cycle preconditions as well as a factorisation, for less
+)
 
 
 @dataclass(frozen=True)
@@ -31,11 +38,23 @@ class Plan:
     separator: float  # about the unknowns in the widest one
     nonzeros: int
     setup_seconds: float  # of a solver for one shift, on one core
+    transform_seconds: float = 0.0  # of a solve by fast diagonalisation, where that is in use
 
     @property
     def solve_seconds(self) -> float:
         """For one column: of a solve with the factors, or of one iteration."""
-        return (self.factor_bytes if self.direct else 8 * self.matrix_bytes) / _BYTES_A_SECOND
+        moved = self.factor_bytes if self.direct else 8 * self.matrix_bytes
+        return self.transform_seconds or moved / _BYTES_A_SECOND
+
+    def with_transforms(self, grid: TensorGrid, ranks: int, width: int) -> Plan | None:
+        """The plan for fast diagonalisation, if that would cost less than this one does."""
+        seconds = grid.size * (_TRANSFORM_SECONDS * sum(grid.shape) + 5e-9)
+        rival = self.solve_seconds * (1 if self.direct else _USUAL_ITERATIONS) + self.setup_seconds / (
+            4 * width
+        )
+        if min(grid.shape) < 2 or len(grid.shape) < 2 or ranks > grid.shape[0] or seconds > rival:
+            return None
+        return replace(self, setup_seconds=3e-9 * grid.size, transform_seconds=seconds)
 
     @property
     def affords_one_rank(self) -> bool:
@@ -75,7 +94,9 @@ def _suits_multigrid(A: Matrix, layout: Layout) -> bool:
     return not layout.any((-8 * diagonal_of(A, layout) < row_sizes(A)).any())
 
 
-def plan_solves(A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str, width: int) -> Plan:
+def plan_solves(
+    A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str, width: int, use: Use = "solves"
+) -> Plan:
     """`width` is the number of right-hand sides of a typical solve: many favour a factorisation."""
     check_solver(solver)
     n, nonzeros = layout.n, int(layout.sum(A.nnz))
@@ -91,6 +112,8 @@ def plan_solves(A: Matrix, layout: Layout, grid: TensorGrid | None, solver: str,
     entries = 3 * nonzeros + 8 * n * math.log2(separator + 2) + 10 * separator**2
     if solver != "auto":
         direct = solver == "direct"
+    elif grid and use == "preconditioner":
+        direct = n <= _FEWEST_FOR_CYCLES
     elif grid:
         direct = n <= _ALWAYS_DIRECT or separator <= _WIDEST_DIRECT_GRID * math.sqrt(min(width, 16))
     else:

@@ -139,7 +139,7 @@ class Optimiser:
             if side.convert and (
                 self._separate or side.turned(self.kernel.system).B.harmonics or side is not self._light
             ):
-                outcome = irka_on_surrogate(side.balancing(self.noise), order, most=60)
+                outcome = irka_on_surrogate(side.balancing(self.noise), order, as_start=True)
                 model = side.turned(outcome.model).truncated(self.limit)
                 found.append(Found(replace(outcome, model=model), self.error(model)))
                 models.append((side, outcome.model, found[-1].error))
