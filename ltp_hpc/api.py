@@ -146,8 +146,8 @@ def sweep(
     for kind, order in product(kinds, orders):
         kind.check(require_system(system, "a sweep"), replace(request, order=order))
     with _reducer(system, request, checkpoint) as reducer:
-        results = {job: reducer.to_order(*job) for job in product(dict.fromkeys(kinds), sorted(set(orders)))}
-    return [results[job] for job in product(kinds, orders)]
+        results = {kind: reducer.to_orders(kind, orders) for kind in dict.fromkeys(kinds)}
+    return [results[kind][order] for kind, order in product(kinds, orders)]
 
 
 def h2_norm(

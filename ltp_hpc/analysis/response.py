@@ -54,7 +54,7 @@ def small_form(system: LTPSystem, solver: str, accuracy: float = 0.0) -> tuple[D
 
 def _noise(pencil: SparsePencil | HarmonicPencil, port: Port, shift: complex, rhs: Array, X: Array) -> Array:
     """What the error of a solve can add to each output (rows) for each input, from a second solve for it."""
-    error = np.abs(pencil.solve(shift, pencil.defect(shift, rhs, X)[0], rtol=ROUGH))
+    error = np.abs(pencil.solve(shift, pencil.defect(shift, rhs, X), rtol=ROUGH))
     layout, inputs = port.layout, X.shape[1]
     error, X = (np.abs(Y).T.reshape(inputs, -1, layout.local or 1).sum(axis=1).T for Y in (error, X))
     if isinstance(pencil, HarmonicPencil) or pencil.statistics.ksp != "preonly":

@@ -9,21 +9,22 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ltp_hpc.cli.heartbeat import SILENCE, Heartbeat, line
 from ltp_hpc.progress import logger
 
 _BAR_WIDTH = 20
-_BAR_INTERVAL, _LINE_INTERVAL = 0.1, 5.0  # seconds
+_BAR_INTERVAL, _LINE_INTERVAL = 0.1, SILENCE - 1  # seconds
 
 
 class _Console(logging.Handler):
-    def __init__(self) -> None:
+    def __init__(self, heartbeat: Heartbeat | None) -> None:
         super().__init__()
-        self._terminal, self._drawn = sys.stderr.isatty(), False
+        self._terminal, self._drawn, self._heartbeat = sys.stderr.isatty(), False, heartbeat
         self._started = self._shown = time.monotonic()
         self._warned: set[str] = set()
 
     def clear(self) -> None:
-        if self._drawn:
+        if self._drawn or (self._terminal and self._heartbeat):
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
         self._drawn = False
 
@@ -34,13 +35,16 @@ class _Console(logging.Handler):
                 self._warned.add(message)
                 self.clear()
                 print(f"ltp-hpc: warning: {message}", file=sys.stderr, flush=True)
-        elif now - self._shown >= (_BAR_INTERVAL if self._terminal else _LINE_INTERVAL):
-            self._shown, line = now, f"[{now - self._started:5.0f} s] {message}"
+            return
+        if due := now - self._shown >= (_BAR_INTERVAL if self._terminal else _LINE_INTERVAL):
+            self._shown, text = now, line(now - self._started, message)
             if self._terminal:
                 bar = ("#" * round(_BAR_WIDTH * getattr(record, "fraction", 0.0))).ljust(_BAR_WIDTH, ".")
-                line = "\r\x1b[K" + f"{bar} {line}"[: shutil.get_terminal_size().columns - 1]
+                text = "\r\x1b[K" + f"{bar} {text}"[: shutil.get_terminal_size().columns - 1]
                 self._drawn = True
-            print(line, end="" if self._terminal else "\n", file=sys.stderr, flush=True)
+            print(text, end="" if self._terminal else "\n", file=sys.stderr, flush=True)
+        if self._heartbeat:
+            self._heartbeat.tell(message, due)
 
 
 def clear_progress() -> None:
@@ -51,12 +55,17 @@ def clear_progress() -> None:
 
 @contextmanager
 def show_progress(speaks: bool, quiet: bool) -> Iterator[None]:
-    handler, level = _Console() if speaks else logging.NullHandler(), logger.level
+    heartbeat = (
+        Heartbeat("reading the model") if speaks and not quiet and sys.stderr is sys.__stderr__ else None
+    )
+    handler, level = _Console(heartbeat) if speaks else logging.NullHandler(), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
         yield
     finally:
+        if heartbeat:
+            heartbeat.close()
         clear_progress()
         logger.removeHandler(handler)
         logger.setLevel(level)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy.linalg as la
 import scipy.sparse as sp
 from mpi4py import MPI
 
@@ -16,10 +17,22 @@ from ltp_hpc.linalg.parallel import Comm, on_root
 
 Array: TypeAlias = Any  # a NumPy array, of a shape and type that the docstring gives
 Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse matrix
+CACHED = 2**15  # entries of a temporary that stays in cache
 
 
 def to_dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def upper_factor(block: Array) -> Array:
+    """The R of a QR factorisation, by LAPACK's recursive method, and in pieces that stay in cache."""
+    rows, columns = block.shape
+    if not block.size:
+        return block[:0]
+    piece = max(2 * CACHED // columns, 8 * columns)
+    if rows > 2 * piece:
+        return upper_factor(np.vstack([upper_factor(block[i : i + piece]) for i in range(0, rows, piece)]))
+    return np.triu(la.get_lapack_funcs("geqrt", (block,))(min(rows, columns, 32), block)[0][:columns])
 
 
 def extended(block: Array) -> Array:
@@ -96,9 +109,15 @@ class Layout:
         flat = block.ravel(order="K")
         return float(np.sqrt(self.sum(np.vdot(flat, flat).real)))
 
+    def squares(self, block: Array, weights: Array) -> Array:
+        """The squared norm of each column, with its rows weighted."""
+        stride, weights = CACHED // (self.local or 1) + 1, weights**2
+        pieces = (block[:, j : j + stride] for j in range(0, block.shape[1], stride))
+        return self.sum(np.concatenate([weights @ (X * X.conj()).real for X in pieces]))
+
     def triangle(self, block: Array) -> Array:
         """A small R with RᴴR = blockᴴ block, by a QR of QRs, which keeps small singular values."""
-        local = np.linalg.qr(block, mode="r") if len(block) else block
+        local = upper_factor(block)
         if self.comm.size == 1:
             return local
         parts = self.comm.gather(local)

@@ -69,3 +69,16 @@ def on_root(comm: Comm, function: Callable[..., T], *args: Any, **kwargs: Any) -
         if comm.rank == 0:
             result = function(*args, **kwargs)
     return comm.bcast(result)
+
+
+def shared_out(comm: Comm, function: Callable[[Any], T], tasks: list[Any]) -> list[T]:
+    """`function` of each of rank 0's tasks, which are dealt out forwards and back. Only rank 0 gets the results."""
+    hands: list[dict[int, Any]] = [{} for _ in range(comm.size)]
+    for place, task in enumerate(tasks):
+        turn, rank = divmod(place, comm.size)
+        hands[~rank if turn % 2 else rank][place] = task
+    hand = comm.scatter(hands)
+    with collectively(comm):
+        done = {place: function(task) for place, task in hand.items()}
+    results = {place: result for part in comm.gather(done) or () for place, result in part.items()}
+    return [results[place] for place in range(len(results))]

@@ -8,24 +8,15 @@ import numpy as np
 import scipy.linalg as la
 
 from ltp_hpc.errors import NumericalError
-from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.layout import Array, upper_factor
 
 AXIS_MARGIN = 8 * np.finfo(float).eps  # times the spectral radius: nearer than this, the side is rounding
-_CACHED = 2**16  # entries
 _BLOCK = 40  # LAPACK's triangular routines are unblocked, so larger problems are split for BLAS 3
 
 
 def narrowed(block: Array) -> Array:
     """A block with the same Gram matrix, block blockᴴ, and no more columns than rows."""
-    rows, columns = block.shape
-    if columns <= rows or not rows:
-        return block
-    # In pieces that stay in cache, and by LAPACK's recursive QR.
-    piece = max(_CACHED // rows, 4 * rows)
-    if columns > 2 * piece:
-        return narrowed(np.hstack([narrowed(block[:, j : j + piece]) for j in range(0, columns, piece)]))
-    factored = la.get_lapack_funcs("geqrt", (block,))(min(rows, 16), block.T)[0]
-    return np.triu(factored[:rows]).T
+    return upper_factor(block.T).T if block.shape[1] > len(block) > 0 else block
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -12,6 +12,7 @@ from typing import ParamSpec, TypeVar
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
+from ltp_hpc.progress import advance
 from ltp_hpc.startup import THREAD_VARIABLES
 
 P = ParamSpec("P")
@@ -29,6 +30,7 @@ class Stages:
     def __call__(self, name: str) -> Iterator[None]:
         stage, start = PETSc.Log.Stage(f"ltp {name}"), time.perf_counter() - self._counted
         stage.push()
+        advance(name, 0.0, comm=PETSc.COMM_WORLD)
         try:
             yield
         finally:

@@ -41,6 +41,7 @@ class Method:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        self.expected: list[int] = []  # the orders of a sweep, on which idle ranks may work ahead
 
     @classmethod
     def check(cls, system: LTPSystem, request: Request) -> None:

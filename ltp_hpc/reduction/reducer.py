@@ -51,6 +51,10 @@ class Reducer(Resource):
             )
         return self._result(method, order, outcome, self._finely(outcome.model, figures))
 
+    def to_orders(self, kind: type[Method], orders: list[int]) -> dict[int, Result]:
+        rising = self.problem.method(kind).expected = sorted(set(orders))
+        return {order: self.to_order(kind, order) for order in rising}
+
     def _steered(self, method: Method, order: int) -> tuple[Outcome, Figures]:
         """A model from a surrogate that was fine enough to steer the method, and had enough states."""
         surrogate, on_lift = self.surrogate, method.steered_by == "lift"

@@ -55,7 +55,7 @@ class DominantSubspace:
     def restart(self) -> None:
         """Start from random columns. If they would leave next to nothing out, take the whole space."""
         width = self.layout.n if self.layout.n <= self.count + 2 else self.count
-        self.basis = orthonormal_in_order(self.layout, self._random(width))
+        self.basis, self._fresh = orthonormal_in_order(self.layout, self._random(width)), True
 
     def advance(self, period_map: PeriodMap) -> Array:
         """One sweep, and the growths in it."""
@@ -65,6 +65,8 @@ class DominantSubspace:
     def logarithms(self, period_map: PeriodMap, tolerance: float) -> Array:
         """Converge, and return the logarithms of the `count` largest multipliers."""
         layout, last = self.layout, (0, np.inf)
+        if self._fresh:
+            self.basis, self._fresh = period_map.lead_in(self.basis), False
         for _ in range(20 + 8 * self.count):
             start = self.basis
             self.basis, triangles = period_map.sweep(start)

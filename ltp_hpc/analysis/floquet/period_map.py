@@ -110,13 +110,14 @@ class _Search:
         steps = max(steps, 2 * self.fewest, self._safe_steps(rates[-1]))
         subspace.restart()  # the coarser steps may have damped a mode out of it
         best = self._converged(subspace, steps, shift, rates, tolerance)
-        other = self._converged(subspace, (steps + 1) // 2, shift, best, tolerance)
+        other = self._converged(subspace, (steps + 1) // 2, shift, best, _HALVING_GAIN * tolerance)
         while not self._agree(best, other, tolerance):
             if abs(best[-1].real - other[-1].real) > _HIDDEN_DAMPING * abs(best[-1].real):
                 subspace.restart()
             steps, shift = 2 * steps, (best[0] + best[-1]).real / 2
             best, other = self._converged(subspace, steps, shift, best, tolerance), best
-        return best
+        # Rounding splits a repeated real exponent into a pair.
+        return np.where(np.abs(best.imag) < tolerance / 100 * self.scales(best), best.real, best)
 
     def scales(self, exponents: Array) -> Array:
         return np.maximum(np.abs(exponents), _SMALLEST_LOGARITHM / self.period)
@@ -124,7 +125,7 @@ class _Search:
     def _converged(
         self, subspace: DominantSubspace, steps: int, shift: float, expected: Array, tolerance: float
     ) -> Array:
-        residual = float(np.clip(0.1 * tolerance * self.period * self.scales(expected).min(), 1e-10, 1e-6))
+        residual = float(np.clip(tolerance * self.period * self.scales(expected).min(), 1e-10, 1e-4))
         # The later modes are the more sensitive to the error of the solves.
         with self._map(steps, shift, residual / (500 * self.count**2)) as period_map:
             return shift + subspace.logarithms(period_map, residual) / self.period

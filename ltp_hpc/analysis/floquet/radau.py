@@ -10,11 +10,13 @@ from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.memory import copies_that_fit
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Resource
+from ltp_hpc.linalg.schur import narrowed
 from ltp_hpc.progress import advance
 
 STAGES = 5
 _MEMORY, _MEMORY_PER_COLUMN = 110, 20  # vectors
-_MEMORY_SHARE = 0.2
+_MEMORY_SHARE, _FADING = 0.2, 0.8
+_LEAD_IN, _LOOSEST_SOLVE = 0.7, 1e-3
 _TIGHTEST_SOLVE = 1e-13
 
 
@@ -80,14 +82,14 @@ class Guesses:
         coordinates = layout.inner(stages, self._basis).T
         rest = stages - (coordinates.T @ self._basis.T).T
         values, right = layout.singular(rest)
-        keep = values > max(accuracy, 1e-14) * layout.norm(stages)
+        keep = values > max(accuracy, 1e-14) * layout.norm(stages) * np.sqrt(STAGES / stages.shape[1])
+        keep[self._capacity - len(self._history) :] = False
         if keep.any():
             new = rest @ (right[:, keep] / values[keep])
             new = layout.orthonormal(new - (layout.inner(new, self._basis) @ self._basis.T).T, 0.1)
             coordinates = np.vstack([coordinates, layout.inner(new, stages)])
             self._extend(new)
-        self._history = np.hstack([0.8 * self._history, coordinates])
-        self._history = self._history[:, -4 * self._capacity :]
+        self._history = narrowed(np.hstack([_FADING * self._history, coordinates]))
 
     def _extend(self, new: Array) -> None:
         old, added = len(self._history), new.shape[1]
@@ -124,23 +126,41 @@ class PeriodMap(Resource):
 
     def sweep(self, basis: Array) -> tuple[Array, Array]:
         """An orthonormal basis a period later, and the triangular factors that each step took out of it."""
-        triangles = np.empty((self.steps, basis.shape[1], basis.shape[1]))
-        for k in range(self.steps):
+        return self._steps(basis, np.full(self.steps, self.rtol))
+
+    def lead_in(self, basis: Array) -> Array:
+        """A better start than a random one, from the end of a period. What loose solves spoil early on dies out too."""
+        loosest = max(_LOOSEST_SOLVE, self.rtol)
+        return self._steps(basis, np.geomspace(loosest, self.rtol, int(_LEAD_IN * self.steps)))[0]
+
+    def _steps(self, basis: Array, tolerances: Array) -> tuple[Array, Array]:
+        """The last steps of a period, one for each tolerance."""
+        triangles = []
+        for k, rtol in enumerate(tolerances, self.steps - len(tolerances)):
             self._dynamics.statistics.check_patience()
-            basis = self._step((k + self._nodes) * self.period / self.steps, basis)
-            triangles[k] = self.layout.triangle(basis)
-            basis = basis @ np.linalg.inv(triangles[k])
+            basis = self._step((k + self._nodes) * self.period / self.steps, basis, rtol)
+            triangles.append(self.layout.triangle(basis))
+            basis = basis @ np.linalg.inv(triangles[-1])
             advance(
                 "Floquet exponents", k / self.steps, f"of a period in {self.steps} steps", self.layout.comm
             )
-        return basis, triangles
+        return basis, np.array(triangles)
 
-    def _step(self, times: Array, basis: Array) -> Array:
+    def _step(self, times: Array, basis: Array, rtol: float) -> Array:
         masses = self._dynamics.apply_E(basis)
-        result = np.empty(basis.shape, order="F")
-        for j, guess in enumerate(self._guesses.predict(self._coupling, times, self._load, masses)):
-            stages = self._solver.solve(times, np.outer(self._load, masses[:, j]).T, guess, self.rtol)
+        result, news = np.empty(basis.shape, order="F"), []
+        # Guesses cost more than they save once A within the step preconditions.
+        quick = self._solver.follow(times[STAGES // 2])
+        guesses = (
+            [None] * basis.shape[1]
+            if quick
+            else self._guesses.predict(self._coupling, times, self._load, masses)
+        )
+        for j, guess in enumerate(guesses):
+            stages = self._solver.solve(times, np.outer(self._load, masses[:, j]).T, guess, rtol)
             if guess is None or self.layout.any((stages != guess).any()):
-                self._guesses.learn(stages, self.rtol / 10)
+                news.append(stages.T)
             result[:, j] = stages[:, -1]
+        if news and not quick:
+            self._guesses.learn(np.vstack(news).T, rtol / 10)
         return result

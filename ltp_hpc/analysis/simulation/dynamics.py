@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias, TypeVar
 
@@ -17,6 +18,7 @@ from ltp_hpc.linalg.schur import Schur
 from ltp_hpc.linalg.solvers.ksp import ShellSolver, SolverStatistics
 from ltp_hpc.linalg.solvers.pencil import RTOL, DensePencil, SparsePencil
 from ltp_hpc.linalg.solvers.planning import Use, check_solver
+from ltp_hpc.linalg.solvers.separable import ROUGH_CONDITION, SeparableSolver
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.operators import mean_pencil
 from ltp_hpc.systems.sparse import SparseSystem
@@ -137,6 +139,15 @@ class SparseDynamics(Resource):
         now = replace(system, A=replace(system.A, parts=(system.A(t),)))
         return self._frozen.own(mean_pencil(now, self._solver, self._width, self.statistics))
 
+    def diagonalised(self, t: float) -> SeparableSolver | None:
+        """A rough solver for A(t), where fast diagonalisation gives one for next to nothing."""
+        system = self.system
+        if not (self.mean.separable and system.grid):
+            return None
+        return SeparableSolver.of(
+            system.A(t), system.E, self.layout, system.grid, self.statistics, ROUGH_CONDITION
+        )
+
     def solve(self, t: float, shift: float, rhs: Array, guess: Array) -> Array:
         """(shift E - A(t))⁻¹ rhs, for one column."""
         if not self.system.A.harmonics:
@@ -159,18 +170,26 @@ class StageSolver(Resource):
         shifts, vectors = on_root(layout.comm, np.linalg.eig, coupling)
         upper = shifts.imag >= 0  # a conjugate pair needs one solve
         self._shifts = [complex(s) + offset if s.imag else float(s.real) + offset for s in shifts[upper]]
-        self._split = np.linalg.inv(vectors)[upper]
-        self._join = (vectors[:, upper] * np.where(shifts[upper].imag, 2, 1)).T
+        self._offset, self._exact = offset, list[Any]()
+        # As real matrices, with the real and the imaginary part of each column side by side.
+        self._split = np.array(np.linalg.inv(vectors)[upper].T, complex, order="C").view(float)
+        self._join = np.array(
+            vectors[:, upper].conj() * np.where(shifts[upper].imag, 2, 1), complex, order="C"
+        ).view(float)
         self._shape = layout.local, len(coupling)
         varying = sum(term.sizes() for term in dynamics.varying)
         sizes = np.concatenate([dynamics.mean.sizes(rate) + varying for rate in np.abs(coupling).sum(axis=1)])
-        self._gmres = self.own(ShellSolver(self._apply, self._precondition, sizes, layout.comm, PREFIX))
+        self._gmres = self.own(
+            ShellSolver(
+                self._apply, self._precondition, sizes, layout.comm, PREFIX, flexible=len(coupling) > 1
+            )
+        )
         self._pencil, self._weights = dynamics.mean, np.zeros(0)
         self._mean_serves = self._prepare(dynamics.mean)
 
     def _prepare(self, pencil: SparsePencil) -> bool:
         """Set the preconditioner up outside GMRES, so that no error has to unwind through PETSc."""
-        self._pencil = pencil
+        self._pencil, self._exact = pencil, []
         pencil.release()
         pencil.expect(self._shifts, len(self._shifts))
         try:
@@ -180,18 +199,32 @@ class StageSolver(Resource):
         return True
 
     def _apply(self, flat: Array) -> Array:
-        stages = flat.reshape(self._shape, order="F")
-        self.dynamics.statistics.seconds += _TERM_SECONDS * len(self._weights)
+        stages, mean = flat.reshape(self._shape, order="F"), self.dynamics.mean
+        mean.statistics.seconds += _TERM_SECONDS * len(self._weights)
+        mean.statistics.seconds += len(self._exact) * (_SOLVE_SECONDS / 5 + mean.plan.solve_seconds)
         result = (self.coupling @ self.dynamics.apply_E(stages).T).T
         for term, weights in zip(self.dynamics.terms, self._weights, strict=True):
-            result -= term(stages) * weights
+            product = term(stages)
+            result -= (
+                product if term is self.dynamics.terms[0] else np.multiply(product, weights, out=product)
+            )
         return result.ravel(order="F")
 
     def _precondition(self, flat: Array) -> Array:
-        parts = self._split @ flat.reshape(self._shape[::-1])
-        for part, shift in zip(parts, self._shifts, strict=True):
-            part[:] = self._pencil.precondition(shift, (part if shift.imag else part.real)[:, None])[:, 0]
-        return (self._join.T @ parts).real.ravel()
+        parts = (flat.reshape(self._shape, order="F") @ self._split).view(complex).T
+        for j, shift in enumerate(self._shifts):
+            rhs = (parts[j] if shift.imag else parts[j].real)[:, None]
+            found = self._exact[j].solve(rhs, False) if self._exact else self._pencil.precondition(shift, rhs)
+            parts[j] = found[:, 0]
+        return (self._join @ parts.T.view(float).T).ravel()
+
+    def follow(self, t: float) -> bool:
+        """Precondition by A(t) from now on, if that is as cheap as its mean. Return whether it is."""
+        self._exact = []
+        if self._mean_serves and (solver := self.dynamics.diagonalised(t)):
+            with suppress(SolveFailure):
+                self._exact = solver.set_up([shift - self._offset for shift in self._shifts], False, 1)
+        return bool(self._exact)
 
     def solve(self, times: Sequence[float], rhs: Array, guess: Array | None, rtol: float = RTOL) -> Array:
         self._weights = self.dynamics.weights(times)

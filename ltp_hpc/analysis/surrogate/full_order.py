@@ -12,7 +12,7 @@ from ltp_hpc.analysis.h2.expansion import Expansion, Lack, harmonic_outputs
 from ltp_hpc.analysis.h2.gramians import amplification
 from ltp_hpc.analysis.surrogate.energy import find_dissipation
 from ltp_hpc.linalg.adi.iteration import ADI, CheckedADI
-from ltp_hpc.linalg.adi.shifts import ProjectionShifts, ShiftStrategy, SpectrumShifts, State
+from ltp_hpc.linalg.adi.shifts import FastFirst, ProjectionShifts, ShiftStrategy, SpectrumShifts, State
 from ltp_hpc.linalg.eigen.probe import Probe, adaptive_shifts, check_steps, examine, gaussian, probe_stability
 from ltp_hpc.linalg.eigen.rightmost import slowest_rate
 from ltp_hpc.linalg.layout import Array, to_dense
@@ -38,6 +38,7 @@ from ltp_hpc.systems.sparse import SparseSystem
 
 Snapshot = tuple[State, State]
 _MOST_BLOCKS = 2 * 2048 + 1  # of a harmonic pencil
+_TAIL_OVER_SLIP = 4.0  # about, for a run to the accuracy that its slack is for
 _ROUGH_SOLVE, _ROUGH_TAIL, _ROUGH_STEPS = 0.1, 10.0, 12
 
 
@@ -169,8 +170,7 @@ class FullOrderRun(Resource):
         if weights.ndim == 2:
             squares = (np.abs(layout.sum(weights.T @ parts)) ** 2).sum(axis=0)
         else:
-            sizes = (parts * parts.conj()).real if np.iscomplexobj(parts) else parts * parts
-            squares = layout.sum(weights**2 @ sizes)
+            squares = layout.squares(parts, weights)
         if not self._harmonic or (self.guarantee == "proved" and weights.ndim == 1):
             return float(np.sqrt(squares.sum()))
         # These weights hold only for a start that is constant in time, and a harmonic peaks at √2 times that.
@@ -209,8 +209,21 @@ class FullOrderRun(Resource):
         else:
             start = to_dense(port.parts) * port.scales()
         self._interval = self._new_interval(start) if interval else None
-        adi = CheckedADI(self._harmonic or self.pencil, start, self._shifts(), self.transposed, self._gain)
+        shifts = self._shifts()
+        if self.periodic and self._has_fast_modes(start):
+            left = np.clip(_TAIL_OVER_SLIP * slack * expected / self._gain(start), 1e-13, 1e-2)
+            shifts = FastFirst(self.rates.radius, left, self._rate, shifts)
+        adi = CheckedADI(self._harmonic or self.pencil, start, shifts, self.transposed, self._gain)
         self.expansion = Expansion(adi, self._observe, self._gain, slack, expected)
+
+    def _rate(self, block: Array) -> float:
+        return self.rates.quotient(self.pencil, self._new_harmonic().unstack(block))
+
+    def _has_fast_modes(self, start: Array) -> bool:
+        """Whether the start reaches the fastest modes, these are real, and harmonics are what a solve costs."""
+        if self._new_harmonic().direct or not self.pencil.separable or self.rates.stiff is not None:
+            return False
+        return self.pencil.symmetric and self._rate(start) > self.rates.radius / 10
 
     def _rough_norm(self, start: Array) -> float:
         """From a run of loose solves. It spares the true run solves to rounding error while it has seen nothing."""

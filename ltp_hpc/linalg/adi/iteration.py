@@ -183,9 +183,11 @@ class CheckedADI(ADI):
         rtol = self._rtol * (abs(shift.imag / shift) / 2 if shift.imag else 1.0)
         solution = pencil.solve(shift, self.residual, side, max(rtol, _TIGHTEST_SOLVE))
         for left in range(_CORRECTIONS, -1, -1):
-            defect, noise = self._defect(shift, self.residual, solution, side)
+            defect = self._defect(shift, self.residual, solution, side)
             cost = self._cost(shift, defect)
-            rounding = cost > 2 * self.allowance and self.gain(defect) <= 2 * self.gain(noise)
+            rounding = cost > 2 * self.allowance and self.gain(defect) <= 2 * self.gain(
+                pencil.noise(shift, solution, side)
+            )
             if cost <= 2 * self.allowance or rounding or not left:
                 break
             rtol = float(np.clip(self.allowance / cost / 2, 1e-6, _LOOSEST_SOLVE))
@@ -207,9 +209,9 @@ class CheckedADI(ADI):
     def _refined(self, shift: complex, solution: Array, rough: Array) -> tuple[Array, Array]:
         """The solution and its defect after one more correction. `rough` is the defect in double precision."""
         side = self.transposed
-        defect = rounded(self._defect(shift, self.residual, extended(solution), side)[0])
+        defect = rounded(self._defect(shift, self.residual, extended(solution), side))
         correction = self.pencil.solve(shift, defect, side, _LOOSEST_SOLVE)
-        left = self._defect(shift, defect, correction, side)[0]
+        left = self._defect(shift, defect, correction, side)
         # The step itself is still taken in double precision.
         masses = np.resize(self.pencil.mass_sizes(side), (len(solution), 1))
         stepping = _sum(2 * shift.real * masses * np.abs(solution), np.abs(self.residual))

@@ -23,6 +23,7 @@ _CANDIDATES = 12
 _MOST_POINTS = 150
 _NARROWEST, _WIDEST, _WINDOW_ENTRIES = 14, 64, 10**8  # directions to keep, and their entries on a rank
 _REMEMBERED = 24
+_MOST_FOLDS = 30.0  # of e, that a sweep may span
 
 
 def damping(shifts: Array, points: Array) -> Array:
@@ -188,6 +189,39 @@ class ProjectionShifts(ShiftStrategy):
         self.used = [shift if shift.imag else shift.real for shift in small["used"].tolist()]
         self.products, self.steps = small["products"], int(small["steps"])
         self.columns = [tall[f"direction{j}"][:, 0] for j in range(self.products.shape[1])]
+
+
+class FastFirst(ShiftStrategy):
+    """Real shifts from `radius` downwards, which leave a share `left` of the modes that they pass; then `rest`.
+
+    They are Wachspress's for an interval with no lower end, and stop near the residual's own `rate`. A periodic A has
+    little time to act on fast modes, so those are gone while the residual still has few harmonics.
+    """
+
+    def __init__(
+        self, radius: float, left: float, rate: Callable[[Array], float], rest: ShiftStrategy
+    ) -> None:
+        spacing = np.pi**2 / (2 * np.log(2 / left))
+        self._poles = (radius / np.cosh(np.arange(spacing / 2, _MOST_FOLDS, spacing))).tolist()
+        self._rate, self._rest = rate, rest
+
+    def next(self, residual: Array, probe: Array) -> complex:
+        if self._poles and self._poles[0] > self._rate(residual @ probe):
+            return self._poles.pop(0)
+        self._poles = []
+        return self._rest.next(residual, probe)
+
+    def record(self, shift: complex, directions: Iterable[Array]) -> None:
+        if not self._poles:
+            self._rest.record(shift, directions)
+
+    def state(self) -> tuple[State, State]:
+        small, tall = self._rest.state()
+        return small | {"fast_poles": np.array(self._poles)}, tall
+
+    def restore(self, small: State, tall: State) -> None:
+        self._poles = small["fast_poles"].tolist() if "fast_poles" in small else []
+        self._rest.restore(small, tall)
 
 
 class SplitShifts(ShiftStrategy):

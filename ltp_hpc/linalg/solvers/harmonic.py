@@ -35,6 +35,7 @@ class HarmonicPencil(HillOperator, Pencil):
         self.direct, self._named = solver == "direct", solver
         self._margin = self.reach  # by which a solution has more harmonics than its right-hand side
         self._checked_blocks = 0
+        self._last: tuple[Array, Array, tuple[Array, ...]] | None = None
         self._whole = self.own(Resource())
         self._assembled: tuple[int, SparsePencil] | None = None
         mean.expect(capacity=12)
@@ -65,11 +66,23 @@ class HarmonicPencil(HillOperator, Pencil):
         shift = shift if shift.imag else shift.real
         functions = self.functions(rhs.astype(complex) if shift.imag else rhs)
         self.statistics.solves += len(functions)
-        solutions = [self._solve(shift, W, transposed, rtol) for W in functions]
-        return self.stack([resized(X, max(Y.shape[1] for Y in solutions)) for X in solutions])
+        solutions, residuals = zip(*(self._solve(shift, W, transposed, rtol) for W in functions), strict=True)
+        solution = self._padded(solutions)
+        self._last = (rhs, solution, residuals) if rtol < ROUGH else None
+        return solution
 
-    def _solve(self, shift: complex, rhs: Array, transposed: bool, rtol: float) -> Array:
-        """Passes that each correct the solution by its true residual, and so bring in the harmonics that it lacks."""
+    def _padded(self, functions: tuple[Array, ...]) -> Array:
+        return self.stack([resized(X, max(Y.shape[1] for Y in functions)) for X in functions])
+
+    def defect(self, shift: complex, rhs: Array, solution: Array, transposed: bool = False) -> Array:
+        """Straight after a solve, it is the residual on which that was accepted."""
+        last, self._last = self._last, None
+        if last and last[0] is rhs and last[1] is solution:
+            return self._padded(last[2])
+        return super().defect(shift, rhs, solution, transposed)
+
+    def _solve(self, shift: complex, rhs: Array, transposed: bool, rtol: float) -> tuple[Array, Array]:
+        """A solution and its residual, by passes that each correct it and bring in the harmonics that it lacks."""
         solution, residual, tails = np.zeros_like(rhs[:, :1], order="F"), rhs, self.tails(rhs)
         goal, stalls, iterations = rtol * tails[0], 0, 0
         while tails[0] > goal:
@@ -93,7 +106,7 @@ class HarmonicPencil(HillOperator, Pencil):
                 break
             tails = self.tails(residual := self.residual(shift, rhs, solution, transposed))
             spilt = tails[blocks // 2 + 1] if len(tails) > blocks // 2 + 1 else 0.0
-            if tails[0] > aim and tails[0] <= self.layout.norm(self.noise(shift, solution, transposed)) / 2:
+            if aim < tails[0] <= self.layout.norm(self.rounding(shift, solution, transposed)) / 2:
                 break
             if spilt > aim:
                 self._margin += max(self._margin // 2, self.reach)
@@ -106,7 +119,7 @@ class HarmonicPencil(HillOperator, Pencil):
                     raise NumericalError(f"harmonic balance failed at the shift {shift:.6g}: {stall}")
                 self._turn_direct(stall)
                 return self._solve(shift, rhs, transposed, rtol)
-        return solution
+        return solution, residual
 
     def _blocks_for(self, harmonics: int) -> int:
         if harmonics > max(_MOST_HARMONICS, 4 * self.reach):

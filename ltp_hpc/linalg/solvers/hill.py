@@ -123,7 +123,7 @@ class HillOperator(Resource):
     def mass_sizes(self, transposed: bool = False) -> Array | float:
         return self.mean.mass_sizes(transposed)
 
-    def noise(self, shift: complex, X: Array, transposed: bool) -> Array:
+    def rounding(self, shift: complex, X: Array, transposed: bool) -> Array:
         """How large rounding alone would make the residual of one function."""
         rates = abs(shift) + self.omega * orders(X.shape[1])
         steady = self.mean.sizes(0.0, transposed) + sum(
@@ -141,16 +141,16 @@ class HillOperator(Resource):
         result[:, : rhs.shape[1]] += rhs
         return result
 
-    def defect(
-        self, shift: complex, rhs: Array, solution: Array, transposed: bool = False
-    ) -> tuple[Array, Array]:
+    def defect(self, shift: complex, rhs: Array, solution: Array, transposed: bool = False) -> Array:
         """As for a `SparsePencil`. The defect has more harmonics than the solution."""
-        shift, solutions = shift if shift.imag else shift.real, self.functions(solution)
-        defects = [
-            self.residual(shift, *pair, transposed)
-            for pair in zip(self.functions(rhs), solutions, strict=True)
-        ]
-        return self.stack(defects), self.stack([self.noise(shift, X, transposed) for X in solutions])
+        shift, pairs = (
+            shift if shift.imag else shift.real,
+            zip(*map(self.functions, (rhs, solution)), strict=True),
+        )
+        return self.stack([self.residual(shift, W, X, transposed) for W, X in pairs])
+
+    def noise(self, shift: complex, solution: Array, transposed: bool = False) -> Array:
+        return self.stack([self.rounding(shift, X, transposed) for X in self.functions(solution)])
 
     def assembled(self, blocks: int) -> tuple[Layout, Matrix, Matrix]:
         """The pencil as matrices. They number the harmonics of a state together, so that ranks keep their rows."""

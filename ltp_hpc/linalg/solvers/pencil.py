@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.grid import TensorGrid
-from ltp_hpc.linalg.layout import Array, Layout, Matrix
+from ltp_hpc.linalg.layout import CACHED, Array, Layout, Matrix
 from ltp_hpc.linalg.memory import copies_that_fit, require_memory
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Operator, Resource, SolveFailure, diagonal_of, identity_rows
@@ -147,16 +147,20 @@ class SparsePencil(Resource, Pencil):
         finally:
             self._tentative = False
 
-    def defect(
-        self, shift: complex, rhs: Array, solution: Array, transposed: bool = False
-    ) -> tuple[Array, Array]:
-        """rhs - (shift E - A) solution, and how large rounding alone would make it."""
+    def defect(self, shift: complex, rhs: Array, solution: Array, transposed: bool = False) -> Array:
+        """rhs - (shift E - A) solution."""
         shift = shift if shift.imag else shift.real
         # With the true transposes, so that what passes for symmetric is checked too.
         defect = self._A(solution, transposed)
-        defect -= shift * (solution if self._E is None else self._E(solution, transposed))
-        defect += rhs
-        return defect, ROUNDING * self.sizes(shift, transposed)[:, None] * solution
+        stride = CACHED * self.layout.comm.size // self.layout.n + 1
+        for columns in (slice(j, j + stride) for j in range(0, rhs.shape[1], stride)):
+            X = solution[:, columns]
+            defect[:, columns] += rhs[:, columns] - shift * (X if self._E is None else self._E(X, transposed))
+        return defect
+
+    def noise(self, shift: complex, solution: Array, transposed: bool = False) -> Array:
+        """How large rounding alone would make the defect."""
+        return ROUNDING * self.sizes(shift, transposed)[:, None] * solution
 
     def expect(self, shifts: Sequence[complex] = (), capacity: int = 0) -> None:
         """Name shifts that will be used, so that idle ranks can factor them ahead, and room to keep."""
@@ -216,7 +220,7 @@ class SparsePencil(Resource, Pencil):
             return None
         rate = float(layout.max((self.sizes(0.0) / self.mass_sizes()).max(initial=0.0)))
         rhs = layout.random(1) * self.sizes(rate)[:, None]
-        defect = self.defect(rate, rhs, SeparableSolve(solver, rate).solve(rhs, False))[0]
+        defect = self.defect(rate, rhs, SeparableSolve(solver, rate).solve(rhs, False))
         return (solver, plan) if layout.norm(defect) <= _SEPARABLE * layout.norm(rhs) else None
 
     def _solvers(self, transforms: bool) -> Generator[Solver, None, None]:

@@ -15,13 +15,13 @@ import numpy as np
 import scipy.linalg as la
 
 from ltp_hpc.linalg.grid import TensorGrid
-from ltp_hpc.linalg.layout import Array, Layout, Matrix
+from ltp_hpc.linalg.layout import CACHED, Array, Layout, Matrix
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.linalg.petsc import Resource, SolveFailure, diagonal_of
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 
-_WORST_CONDITION = 30.0  # of the eigenvectors, which a mean flow makes skew, and by which errors grow
-_CHUNK = 2**16  # entries to transform at once, which stay in cache
+# A flow makes the eigenvectors skew, and errors grow by their condition. The most for a solver, and a preconditioner:
+_EXACT, ROUGH_CONDITION = 30.0, 1e11
 Diagonal = Callable[
     [Array, slice], Array
 ]  # of the modes [column, ...] of these columns, which it may overwrite
@@ -44,14 +44,14 @@ def _bands(rows: Matrix, masses: Array, layout: Layout, shape: tuple[int, ...]) 
     return found
 
 
-def _diagonalised(axes: list[Array]) -> list[tuple[Array, Array, Array]] | None:
+def _diagonalised(axes: list[Array], worst: float) -> list[tuple[Array, Array, Array]] | None:
     """The eigenvalues of each axis, its eigenvectors V, and V⁻¹; or None unless they are well-conditioned."""
     found, condition = [], 0.0
     for below, diagonal, above in axes:
         if not ((below[1:] > 0) & (above[:-1] > 0)).all():
             return None
         logarithms = np.cumsum(np.log(np.r_[1.0, below[1:] / above[:-1]])) / 2
-        if (condition := condition + np.ptp(logarithms)) > np.log(_WORST_CONDITION):
+        if (condition := condition + np.ptp(logarithms)) > np.log(worst):
             return None
         values, vectors = la.eigh(
             np.diag(diagonal) + np.diag(np.sqrt(below[1:] * above[:-1]), -1), driver="evd"
@@ -111,13 +111,19 @@ class SeparableSolver(Resource):
 
     @classmethod
     def of(
-        cls, A: Matrix, E: Matrix | None, layout: Layout, grid: TensorGrid, statistics: SolverStatistics
+        cls,
+        A: Matrix,
+        E: Matrix | None,
+        layout: Layout,
+        grid: TensorGrid,
+        statistics: SolverStatistics,
+        worst: float = _EXACT,
     ) -> SeparableSolver | None:
         """The solver, if the lines through the first node suit it. Only a solve can show that the others do."""
         masses = np.ones(layout.local) if E is None else diagonal_of(E, layout)
         if layout.any((masses <= 0).any()):
             return None
-        axes = on_root(layout.comm, _diagonalised, _bands(A, masses, layout, grid.shape))
+        axes = on_root(layout.comm, _diagonalised, _bands(A, masses, layout, grid.shape), worst)
         return None if axes is None else cls(axes, None if E is None else masses, layout, statistics)
 
     def set_up(self, shifts: list[complex], transposed: bool, width: int) -> list[SeparableSolve]:
@@ -157,7 +163,7 @@ class SeparableSolver(Resource):
         into, back = (self._transforms(forward, transposed, kind) for forward in (True, False))
         parts = (np.real, np.imag) if np.iscomplexobj(block) else (np.real,)
         result = np.empty(block.shape, np.result_type(block, float), order="F")
-        stride = 2 * max(_CHUNK * self._layout.comm.size // self._layout.n // 2, 1)
+        stride = 2 * max(CACHED * self._layout.comm.size // self._layout.n, 1)
         for columns in (slice(*pair) for pair in pairwise(range(0, block.shape[1] + stride, stride))):
             rows = block.T[columns] if transposed or self._masses is None else block.T[columns] / self._masses
             modes = [self._to_modes(np.ascontiguousarray(part(rows), kind), into) for part in parts]

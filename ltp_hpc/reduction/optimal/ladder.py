@@ -17,6 +17,10 @@ _FORESIGHT = 1.3  # to within which Hankel singular values give the ratio of two
 _MARGIN, _MOST_GROWTH = 1.03, 1.4
 
 
+class _Lacking(Exception):
+    """The order of a descent that has not been run."""
+
+
 class Ladder:
     """`starts` gives those of an order. `settled` holds models that were reported, by order, and outlives it.
 
@@ -29,6 +33,7 @@ class Ladder:
         self.optimiser, self._starts_of, self._settled = optimiser, starts, settled
         self._starts: dict[int, Starts] = {}
         self._descents: dict[tuple[int, float], Found] = {}
+        self._asking = False
         self._results: dict[tuple[int, float], Found] = {}
 
     def starts(self, order: int) -> Starts:
@@ -38,8 +43,30 @@ class Ladder:
 
     def _descent(self, order: int, goal: float) -> Found:
         if (order, goal) not in self._descents:
+            if self._asking and self.optimiser.needs_descent(self.starts(order), goal):
+                raise _Lacking(order)
             self._descents[order, goal] = self.optimiser.descend(self.starts(order), goal)
         return self._descents[order, goal]
+
+    def wanted(self, orders: list[int], goal: float, ranks: int) -> list[int]:
+        """The orders whose descents these need next. Ranks that would be idle get likely ones."""
+        found, self._asking = [], True
+        for order in orders:
+            try:
+                self._is_ahead(order, goal)
+            except _Lacking as lack:
+                found.append(lack.args[0])
+        self._asking, found = False, list(dict.fromkeys(found))
+        if len(found) == 1 < ranks and (lower := found[0] - 1) and (lower, goal) not in self._descents:
+            foreseen = (
+                self.starts(found[0]).best.error * self.optimiser.falls_by(found[0], lower) / _FORESIGHT
+            )
+            found += [lower] if _HOPE**2 * foreseen <= (goal or self.starts(found[0]).best.error) else []
+        return found
+
+    def adopt(self, order: int, goal: float, found: Found) -> None:
+        """The result of this order's descent, which was run elsewhere."""
+        self._descents[order, goal] = found
 
     def _is_ahead(self, order: int, goal: float) -> bool:
         """Whether the lower orders are out of the running, judged by their starts if these suffice."""

@@ -9,14 +9,17 @@ import numpy as np
 
 from ltp_hpc.analysis.surrogate import budget
 from ltp_hpc.errors import NumericalError
+from ltp_hpc.linalg.parallel import shared_out
 from ltp_hpc.reduction.irka import Irka
 from ltp_hpc.reduction.method import Method, Outcome
 from ltp_hpc.reduction.optimal.ladder import Ladder
 from ltp_hpc.reduction.optimal.optimiser import Optimiser
+from ltp_hpc.reduction.optimal.race import race
 from ltp_hpc.reduction.problem import Problem
 from ltp_hpc.systems.dense import DenseSystem
 
 _FAR_BEHIND = 10.0  # IRKA is not worth its time on a lift whose truncation has this many times the error
+_RACES_A_RANK = 8
 
 
 class Optimal(Method):
@@ -53,7 +56,43 @@ class Optimal(Method):
         return self._current
 
     def build(self, order: int, goal: float = 0.0) -> Outcome:
+        while self.problem.system.comm.size > 1 and self._descend_together(order, goal):
+            pass
         return self.problem.on_root(lambda: self._ladder().best(order, goal).outcome)
+
+    def _descend_together(self, order: int, goal: float) -> bool:
+        """Share among the ranks the descents that this order and the next ones need. Return whether there were any.
+
+        No result depends on it: a descent that turns out not to be needed is not looked at.
+        """
+        problem, comm, races = self.problem, self.problem.system.comm, {}
+
+        def enter() -> bool:
+            ladder, orders = self._ladder(), [order]
+            if not ladder.wanted(orders, goal, 1):
+                return False
+            for later in [each for each in self.expected if each > order][: _RACES_A_RANK * comm.size]:
+                if problem.surrogate.distance > budget.STEERING * ladder.starts(later).best.error:
+                    break  # from here on, the surrogate will have changed
+                orders.append(later)
+            for each in sorted(ladder.wanted(orders, goal, comm.size), reverse=True):
+                if entrants := ladder.optimiser.entrants(starts := ladder.starts(each), goal):
+                    races[each] = starts, entrants
+            return bool(races)
+
+        def conclude() -> None:
+            ladder = self._ladder()
+            for (each, field), end in zip(races.items(), ends, strict=True):
+                ladder.adopt(each, goal, ladder.optimiser.winner(*field, *end))
+
+        if not problem.on_root(enter):
+            return False
+        with problem.surrogate.stages("reduction"):
+            ends = shared_out(
+                comm, partial(race, goal=goal), [list(entrants) for _, entrants in races.values()]
+            )
+        problem.on_root(conclude)
+        return True
 
     def orders_for(self, error: float) -> tuple[int, int]:
         most, kernel = super().orders_for(error)[1], self.problem.surrogate.kernel

@@ -22,12 +22,11 @@ from ltp_hpc.reduction.irka_iteration import irka_on_surrogate
 from ltp_hpc.reduction.method import Outcome
 from ltp_hpc.reduction.optimal.descent import Descent, budget_for, step_cost
 from ltp_hpc.reduction.optimal.objective import Fit, Modes, Target
+from ltp_hpc.reduction.optimal.race import race
 from ltp_hpc.reduction.search import least_passing
 from ltp_hpc.systems.dense import DenseSystem
 
-_WORTHWHILE = 0.97  # more harmonics must bring the error below this share of what it was
 _FAR_BEHIND = 3.0  # a start with this many times the error of the best gets no descent
-_OUT_OF_REACH = 1.12  # times a goal: the last, slow steps of a descent do not gain so much
 _NEW_POLES = 12  # to try, when a model grows by one
 _WIDEST_CONVERSION = 80  # lifted columns
 _ONE_SIDED_ACCURACY, _ONE_SIDED_STEPS = 1e-8, 120
@@ -135,6 +134,10 @@ class Optimiser:
         `baseline` gives that, or something cheaper if it is far worse than the error that it is told of.
         """
         models, found = [], []
+        if order >= self.kernel.system.n and self.limit >= self.kernel.system.harmonics:
+            whole = baseline(np.inf)
+            if whole.model.n == self.kernel.system.n:  # nothing is left out
+                return Starts([], Found(whole, 0.0))
         for side in self._sides:
             if side.convert and (
                 self._separate or side.turned(self.kernel.system).B.harmonics or side is not self._light
@@ -148,27 +151,32 @@ class Optimiser:
         models.insert(0, (self._light, self._light.turned(outcome.model), found[0].error))
         return Starts(models, min(found, key=lambda each: max(each.error, self.noise)))
 
+    def needs_descent(self, starts: Starts, goal: float) -> bool:
+        return starts.best.error > max(goal, self.noise)
+
+    def entrants(self, starts: Starts, goal: float = 0.0) -> dict[Descent, _Side]:
+        """The descents to `race`, and the side of each."""
+        return {
+            descent: side
+            for side, model, error in (starts.models if self.needs_descent(starts, goal) else ())
+            if error <= _FAR_BEHIND * starts.best.error and (descent := self._begin(side, model, 0.9 * goal))
+        }
+
     def descend(self, starts: Starts, goal: float = 0.0) -> Found:
         """The best model found, which is never worse than a start.
 
         With a `goal`, it stops when the error is well within that or clearly cannot be. `polish` does the rest.
         """
         best = starts.best
-        if best.error <= max(goal, self.noise):
+        if not self.needs_descent(starts, goal):
             exact = best.error <= self.noise
             return replace(best, outcome=replace(best.outcome, gradient=0.0)) if exact else best
-        descents = {
-            descent: side
-            for side, model, error in starts.models
-            if error <= _FAR_BEHIND * best.error and (descent := self._begin(side, model, 0.9 * goal))
-        }
-        if not descents:
+        if not (entrants := self.entrants(starts, goal)):
             return best
-        descent = self._widened(list(descents))
-        if not goal or descent.fit.cost < (_OUT_OF_REACH * goal) ** 2:
-            descent.refit(descent.fit.modes.harmonics)
-            descent.finish(descent.budget - descent.spent)
-        return self._better(descent, descents[descent], best)
+        return self.winner(starts, entrants, *race(list(entrants), goal))
+
+    def winner(self, starts: Starts, entrants: dict[Descent, _Side], place: int, descent: Descent) -> Found:
+        return self._better(descent, list(entrants.values())[place], starts.best)
 
     def polish(self, found: Found, allowed: float) -> Found:
         """A model that stopped at a goal, taken to a minimum with as few harmonics as keep its error `allowed`."""
@@ -235,25 +243,6 @@ class Optimiser:
             return Descent(side.target, modes.resized(self._affordable(side, modes)), self.limit, good_enough)
         except la.LinAlgError:
             return None
-
-    def _widened(self, descents: list[Descent]) -> Descent:
-        def widen(descent: Descent, share: float, tolerance: float) -> bool:
-            now = descent.fit.modes.harmonics
-            harmonics = min(now + max(now, 2), now + 4, self.limit)
-            if harmonics == now or descent.done or 8 * descent.cost_with(harmonics) > descent.budget:
-                return False
-            descent.refit(harmonics, spare=harmonics - now)
-            before = descent.fit.cost
-            descent.run(share * descent.budget, tolerance)
-            return descent.fit.cost < _WORTHWHILE**2 * before
-
-        for descent in descents:
-            if not widen(descent, 0.1, 0.02) and not descent.spent:
-                descent.run(0.1 * descent.budget, 0.02)
-        best = min(descents, key=lambda descent: descent.fit.cost)
-        while best.spent < 0.4 * best.budget and widen(best, 0.5 * (1 - best.spent / best.budget), 0.005):
-            pass
-        return best
 
     @staticmethod
     def _balanced(model: DenseSystem) -> DenseSystem | None:
