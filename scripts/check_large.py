@@ -28,8 +28,8 @@ CHECKS = {
     ),
     "advected-optimal": (f"reduce scanner2d --grid 128 {SAMPLED} {ADVECTED} --order 10", 0.2337016917),
     "stirred2d-exponent": ("spectrum stirred2d --grid 128 --count 1", -218.63635),
-    "stirred2d-128": ("reduce stirred2d --grid 128 --order 30", 0.25495692),
-    "stirred2d-512": ("reduce stirred2d --grid 512 --order 30", 0.25515560),
+    "stirred2d-128": ("reduce stirred2d --grid 128", 0.25495692),
+    "stirred2d-512": ("reduce stirred2d --grid 512", 0.25515560),
 }
 
 

@@ -18,6 +18,7 @@ from typing import Any
 ROOT = Path(__file__).resolve().parents[1]
 DATA = ROOT.parent / "shared" / "data"
 LAUNCHER = "mpiexec -n {ranks}"
+ENTRY = ("-P", "-m", "ltp_hpc")  # -P: the working folder does not come before the checkout
 
 
 def environment(ranks: int = 1, one_machine: bool = True) -> dict[str, str]:
@@ -32,23 +33,29 @@ def environment(ranks: int = 1, one_machine: bool = True) -> dict[str, str]:
 
 
 def command(
-    words: Sequence[Any], ranks: int, launcher: str = LAUNCHER, entry: Sequence[str] = ("-m", "ltp_hpc")
+    words: Sequence[Any], ranks: int, launcher: str | None = LAUNCHER, entry: Sequence[str] = ENTRY
 ) -> list[str]:
-    return [*shlex.split(launcher.replace("{ranks}", str(ranks))), sys.executable, *entry, *map(str, words)]
+    start = shlex.split(launcher.replace("{ranks}", str(ranks))) if launcher else []
+    return [*start, sys.executable, *entry, *map(str, words)]
 
 
 def run(
-    words: Sequence[Any], ranks: int, launcher: str = LAUNCHER, entry: Sequence[str] = ("-m", "ltp_hpc")
+    words: Sequence[Any],
+    ranks: int,
+    launcher: str | None = LAUNCHER,
+    entry: Sequence[str] = ENTRY,
+    checkout: Path = ROOT,
 ) -> dict[str, Any]:
     """The command's report, with `wall`, the seconds of the whole process, and `stdout`."""
+    settings = environment(ranks, launcher in (LAUNCHER, None))
+    settings.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
+    settings["PYTHONPATH"] = os.pathsep.join(filter(None, [str(checkout), settings.get("PYTHONPATH")]))
     # Under the working folder, which the ranks of a cluster share.
     with tempfile.TemporaryDirectory(prefix=".ltp-run-", dir=".") as folder:
         report = Path(folder, "report.json").resolve()
         line = command([*words, "--quiet", "--report", report], ranks, launcher, entry)
         started = time.perf_counter()
-        done = subprocess.run(
-            line, env=environment(ranks, launcher == LAUNCHER), capture_output=True, text=True
-        )
+        done = subprocess.run(line, env=settings, capture_output=True, text=True)
         wall = time.perf_counter() - started
         if done.returncode:
             sys.exit(f"{shlex.join(line)} failed with status {done.returncode}:\n{done.stderr}")

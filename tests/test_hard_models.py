@@ -56,6 +56,42 @@ def test_the_spectrum_is_stable_and_right(faults, name, rightmost, solver):
 
 
 @serial
+@pytest.mark.parametrize(
+    ("name", "norm", "digits"),
+    [
+        ("shaft", 4.127747e-5, 7),
+        ("converter", 193.3619, 7),
+        ("reactor", 712.8, 4),
+        ("plume_pulsed", 1.57087e-5, 6),
+        ("cracked_rotor", 4.499169e-5, 7),
+    ],
+)
+def test_stiff_lightly_damped_and_switched_models(faults, name, norm, digits):
+    found = measure_norm(ltp.load(faults / f"{name}.mat"))
+    assert abs(found.value - norm) <= found.uncertainty + last_digit(norm) * 10 ** (7 - digits)
+    assert found.uncertainty < 1e-6 * norm
+
+
+@serial
+def test_a_stiff_bridge_is_right_and_says_what_rounding_costs(faults, caplog):
+    found = measure_norm(ltp.load(faults / "bridge.mat"))
+    assert abs(found.value - 1.03282e-6) <= found.uncertainty + 10 * last_digit(1e-6) < 2e-11
+    assert found.uncertainty < 1e-6 * found.value or "rounding error leaves the norm uncertain" in caplog.text
+
+
+@serial
+def test_a_column_in_parametric_resonance_is_unstable(faults):
+    found = ltp.spectrum(ltp.load(faults / "column.mat"))
+    assert found.stable is False and found.exponents[0].real == pytest.approx(0.2330, abs=5e-5)
+
+
+@serial
+def test_the_full_order_of_a_switched_model_leaves_no_error(faults):
+    report = ltp.reduce(ltp.load(faults / "two_state_pwm.mat"), 2).report
+    assert report.order == 2 and report.below_noise and report.relative_error < 1e-6
+
+
+@serial
 def test_multigrid_converges_at_a_cell_peclet_number_near_two(caplog):
     found = measure_norm(ltp.models.heat2d(grid=200, samples=25, velocity=[390, 0]))
     assert abs(found.value - 0.1890600) <= found.uncertainty + last_digit(0.189)

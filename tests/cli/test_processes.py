@@ -34,6 +34,25 @@ def test_petsc_options_pass_through_and_the_log_has_named_stages(launch):
     )
 
 
+def test_progress_goes_on_during_a_call_that_holds_pythons_lock(launch):
+    program = """
+import ctypes, sys
+from ltp_hpc.cli.main import main
+from ltp_hpc.linalg.adi.iteration import ADI
+step = ADI.step
+def stuck(adi, *arguments):
+    ADI.step = step
+    print("entered", file=sys.stderr, flush=True)
+    ctypes.PyDLL(None).sleep(6)
+    print("left", file=sys.stderr, flush=True)
+    return step(adi, *arguments)
+ADI.step = stuck
+sys.exit(main(sys.argv[1:]))
+"""
+    done = launch("-c", program, *JOB, "--grid", "30")
+    assert done.returncode == 0 and " s] " in done.stderr.partition("entered")[2].rpartition("left")[0]
+
+
 def test_an_error_on_one_rank_ends_all_with_one_message(launch):
     program = """
 import sys

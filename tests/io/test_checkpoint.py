@@ -30,7 +30,7 @@ def reduce(system, folder=None, order=2):
     return ltp.reduce(system, order, method="bt", solver="direct", checkpoint=folder).report
 
 
-def interrupt(system, folder, number=signal.SIGUSR1, after=4):
+def interrupt(system, folder, number=signal.SIGUSR1, after=4, reduce=reduce):
     """Signal the last rank alone, during a step of the expansion."""
     step = ADI.step
 
@@ -56,6 +56,17 @@ def test_a_signal_saves_and_the_same_call_resumes_on_other_ranks(comm, folder, k
         again = reduce(model(kind, MPI.COMM_SELF), folder)
         assert again.resumed and again.solver["solves"] < whole.solver["solves"]
         assert again.h2_error == pytest.approx(whole.h2_error, rel=1e-8)
+
+
+def test_work_by_fast_diagonalisation_resumes(folder):
+    def reduce(folder=None):
+        return ltp.reduce(system, 4, method="bt", checkpoint=folder).report
+
+    system = ltp.models.heat2d(grid=30, samples=5)
+    interrupt(system, folder, reduce=lambda _, folder: reduce(folder))
+    whole, again = reduce(), reduce(folder)
+    assert again.resumed and again.solver["pc"] == "fast diagonalisation"
+    assert again.h2_error == pytest.approx(whole.h2_error, rel=1e-6)
 
 
 def test_one_ranks_checkpoint_resumes_on_all(comm, folder):

@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg as la
 
 from ltp_hpc.errors import NumericalError
-from ltp_hpc.linalg.periodic_schur import periodic_schur, product_logarithms
+from ltp_hpc.linalg.periodic_schur import leading_logarithms, periodic_schur, product_logarithms
 
 pytestmark = pytest.mark.serial
 
@@ -42,6 +42,14 @@ def test_a_wide_spectrum_with_no_gap():
     triangles = np.roll(schur.bases, -1, axis=0).transpose(0, 2, 1) @ factors @ schur.bases
     assert len(schur.clusters) > 3
     assert max(np.abs(triangles[:, c.stop :, c]).max(initial=0) for c in schur.clusters) < 1e-11
+
+
+@pytest.mark.parametrize("count", [1, 2, 4, 6])
+def test_the_leading_logarithms_reach_far_below_the_products_rounding(count):
+    logarithm = la.block_diag([[-1, 2], [-2, -1]], -1.5, -90, [[-300, 1], [-1, -300]], -700)
+    expected = [-1 + 2j, -1 - 2j, -1.5, -90, -300 + 1j, -300 - 1j]
+    found = leading_logarithms(np.array(disguised(logarithm, 200)), count)
+    np.testing.assert_allclose(found[:count], expected[:count], atol=1e-8)
 
 
 def test_structured_factors_are_sorted_and_signs_are_kept():
