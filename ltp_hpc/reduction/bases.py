@@ -12,9 +12,11 @@ from ltp_hpc.systems.operators import mean_pencil
 from ltp_hpc.systems.system import LTPSystem, as_sparse
 
 
-def interpolation_bases(pencil: Pencil, Q: Array, driven: Array, sensed: Array) -> tuple[Array, Array]:
+def interpolation_bases(pencil: Pencil, small: Schur, driven: Array, sensed: Array) -> tuple[Array, Array]:
     """X and Y with A X + E X Qᵀ + B B_rᵀ = 0 and Aᵀ Y + Eᵀ Y Q + Cᵀ C_r = 0, given the last terms."""
-    return solve_sylvester(pencil, Q, driven), solve_sylvester(pencil, Q.T, sensed, transposed=True)
+    return solve_sylvester(pencil, small, driven), solve_sylvester(
+        pencil, small.transposed, sensed, transposed=True
+    )
 
 
 def projection_bases(
@@ -29,10 +31,9 @@ def projection_bases(
     layout = data.layout
     with mean_pencil(data, solver, statistics=statistics) as pencil:
         if V is None:
-            X, W = interpolation_bases(
-                pencil, model.Q, data.B.correlate(model.B), data.Ct.correlate(model.C.T)
-            )
-            inverse = on_root(layout.comm, lambda: pseudo_inverse(Schur(model.Q).factor(model.B.lift())))
+            schur = Schur(model.Q)
+            X, W = interpolation_bases(pencil, schur, data.B.correlate(model.B), data.Ct.correlate(model.C.T))
+            inverse = on_root(layout.comm, lambda: pseudo_inverse(schur.factor(model.B.lift())))
             V = X @ inverse.T @ inverse
         else:
             V = W = V[layout.rows] if isinstance(system.data, DenseSystem) else V

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg as la
 
-from ltp_hpc.analysis.h2.balancing import Balancing, is_stable
+from ltp_hpc.analysis.h2.balancing import Balancing, are_stable
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.layout import Array
@@ -33,6 +34,10 @@ TOLERANCE = 1e-6  # on the relative move of the poles under a full step
 MOST_ITERATIONS = 400
 _COST_NOISE = 1e-11
 _MEMORY = 6
+_STALL, _STALL_STEPS = (
+    2e-3,
+    3,
+)  # a start is done when so many steps gain less than this share of the squared error
 _SHORTEST_STEP = 2.0**-12
 
 
@@ -100,6 +105,14 @@ class _Model:
     B: Array
     Ct: Array
 
+    @cached_property
+    def schur(self) -> Schur:
+        return Schur(self.Q)
+
+    @property
+    def is_stable(self) -> bool:
+        return bool(np.isfinite(self.Q).all()) and are_stable(self.schur.eigenvalues)
+
     def flat(self) -> Array:
         return np.hstack([self.Q, self.B, self.Ct])
 
@@ -113,7 +126,7 @@ class _Point:
     def __init__(self, model: _Model, projections: tuple[Array, Array, Array, Array]) -> None:
         self.model = model
         A, E, B, Ct = projections
-        schur = Schur(model.Q)
+        schur = model.schur
         left, right = schur.transposed.factor(model.Ct), schur.factor(model.B)
         own = np.linalg.norm(model.Ct.T @ right) ** 2
         self.cost = own - 2 * np.vdot(model.Ct, Ct)  # the squared error, less the full model's squared norm
@@ -139,9 +152,8 @@ class _Point:
         return _Model(Q, B, rest * model.Ct + length * Ct)
 
 
-def _pole_move(first: Array, second: Array) -> float:
+def _pole_move(old: Array, new: Array) -> float:
     """The largest distance from a pole to the nearest of the other model's, relative to its size."""
-    old, new = np.linalg.eigvals(first), np.linalg.eigvals(second)
     gaps = np.abs(old[:, None] - new) / np.abs(old[:, None])
     return float(max(gaps.min(axis=0).max(), gaps.min(axis=1).max()))
 
@@ -152,18 +164,29 @@ def _balanced(model: _Model) -> _Model:
     return _Model(balanced.Q, balanced.B.mean, balanced.C.mean.T) if balanced.n == len(model.Q) else model
 
 
-def _iterate(model: _Model, noise: float, most: int) -> Generator[_Model, tuple, tuple[_Model, int, bool]]:
+def _iterate(
+    model: _Model, noise: float, most: int, norm: float
+) -> Generator[_Model, tuple, tuple[_Model, int, bool]]:
     """Yields the models whose projections it needs. `noise` is the relative accuracy of those."""
     point, length = _Point(model, (yield model)), 1.0
     smallest, idle = np.inf, 0
+    squares: list[float] = []
     iterates: list[Array] = []
     moves: list[Array] = []
     for iteration in range(1, most + 1):
         model, full = point.model, point.step(1.0)
-        size = np.inf
-        if full is not None and is_stable(full.Q):
+        size, squares = np.inf, [*squares[-_STALL_STEPS:], norm**2 + point.cost]
+        # Gains that are small but exceed the cost's own noise.
+        if (
+            norm
+            and iteration > _STALL_STEPS
+            and _COST_NOISE * norm**2 < squares[0] - squares[-1] < _STALL * squares[0]
+        ):
+            return model, iteration, False
+        poles = np.linalg.eigvals(full.Q) if full is not None and np.isfinite(full.Q).all() else None
+        if full is not None and poles is not None and are_stable(poles):
             size = np.linalg.norm(point.weights * (full.flat() - model.flat())) / point.norm
-            move = _pole_move(model.Q, full.Q)
+            move = _pole_move(model.schur.eigenvalues, poles)
             advance("irka", np.log(move + 1e-300) / np.log(TOLERANCE), f"iteration {iteration}")
             # The poles of states that barely count are lost in rounding, and need not settle.
             if (move <= TOLERANCE and size <= TOLERANCE) or size <= 10 * noise:
@@ -185,7 +208,7 @@ def _iterate(model: _Model, noise: float, most: int) -> Generator[_Model, tuple,
         while True:
             mixed = bool(trials)
             trial = trials.pop() if mixed else point.step(length)
-            if trial is not None and is_stable(trial.Q):
+            if trial is not None and trial.is_stable:
                 if not iterates or iteration % 25 == 0:  # the gauge drifts, and only mixing needs it fixed
                     trial, iterates, moves = _balanced(trial), [], []
                 candidate = _Point(trial, (yield trial))
@@ -208,11 +231,15 @@ def irka(
     start: DenseSystem,
     noise: float = 1e-14,
     most: int = MOST_ITERATIONS,
+    norm: float = 0.0,
 ) -> Outcome:
-    """IRKA from a stable `start`. Every iterate is stable, and none has a larger lifted error than the last."""
+    """IRKA from a stable `start`. Every iterate is stable, and none has a larger lifted error than the last.
+
+    Given the `norm` of the full model's lift, it also stops when the error has all but ceased to fall.
+    """
     layout = pencil.layout
     first = _Model(start.Q, inputs.coordinates(start.B), outputs.coordinates(start.C.T))
-    iteration = _iterate(first, noise, most)
+    iteration = _iterate(first, noise, most, norm)
 
     def proceed(projections: tuple | None) -> _Model | tuple[_Model, int, bool]:
         try:
@@ -223,7 +250,7 @@ def irka(
     model = on_root(layout.comm, proceed, None)
     while isinstance(model, _Model):
         stop_if_signalled(layout.comm)
-        X, Y = interpolation_bases(pencil, model.Q, inputs.times(model.B), outputs.times(model.Ct))
+        X, Y = interpolation_bases(pencil, model.schur, inputs.times(model.B), outputs.times(model.Ct))
         A, E = layout.inner(Y, pencil.apply_A(X)), layout.inner(Y, pencil.apply_E(X))
         model = on_root(layout.comm, proceed, (A, E, inputs.project(Y), outputs.project(X)))
     last, iterations, converged = model
@@ -243,7 +270,7 @@ def irka_on_surrogate(balancing: Balancing, order: int, as_start: bool = False) 
     # No need to settle far below the error.
     noise = float(np.clip(1e-3 * before / balancing.norm, 1e-14, 1e-11))
     noise, most = (3e-4 * before / balancing.norm, 60) if as_start else (noise, MOST_ITERATIONS)
-    outcome = irka(DensePencil(reference.schur), *sides, start, noise, most)
+    outcome = irka(DensePencil(reference.schur), *sides, start, noise, most, balancing.norm * as_start)
     # Below about 1e-6 the iteration's own cost cannot tell which is better.
     after = reference.lifted_distance(SchurSystem.scaled(outcome.model))
     converged = after <= 1.01 * before and outcome.converged

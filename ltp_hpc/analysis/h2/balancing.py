@@ -13,10 +13,7 @@ from ltp_hpc.systems.dense import DenseSystem
 _RANK_TOLERANCE = 1e-14
 
 
-def is_stable(Q: Array) -> bool:
-    if not np.isfinite(Q).all():
-        return False
-    poles = np.linalg.eigvals(Q)
+def are_stable(poles: Array) -> bool:
     return bool(poles.real.max() < -2 * AXIS_MARGIN * np.abs(poles).max())
 
 
@@ -55,6 +52,6 @@ class Balancing:
         for r in range(min(order, self.rank), 0, -1):
             V, W = self._V[:, :r], self._W[:, :r]
             model = system.projected(V, np.linalg.solve(W.T @ V, W.T).T)
-            if is_stable(model.Q):
+            if np.isfinite(model.Q).all() and are_stable(np.linalg.eigvals(model.Q)):
                 return model
         return DenseSystem.zero(system.inputs, system.outputs, system.period)

@@ -271,15 +271,17 @@ class SparsePencil(Resource, Pencil):
         super().destroy()
 
 
-def solve_sylvester(pencil: Pencil, Q: Array, rhs: Array, transposed: bool = False) -> Array:
-    """The real X with A X + E X Qᵀ + rhs = 0: one solve at -λ for each real pole or pair of poles of Q."""
+def solve_sylvester(pencil: Pencil, small: Schur, rhs: Array, transposed: bool = False) -> Array:
+    """The real X with A X + E X Qᵀ + rhs = 0, for the Q of `small`: one solve at -λ for each real pole or pair."""
     if isinstance(pencil, DensePencil):
-        large, small = pencil.schur.transposed if transposed else pencil.schur, Schur(Q)
-        X = triangular_sylvester(large.T, small.T, -(rhs.T @ large.U).conj().T @ small.U)
-        return (large.U @ (X @ small.U.conj().T)).real.copy()
-    T, U = on_root(pencil.layout.comm, la.schur, Q)
+        large = pencil.schur.transposed if transposed else pencil.schur
+        # Complex matrices are viewed as real ones of twice the width, which halves the work.
+        U = np.ascontiguousarray(large.U).view(float)
+        X = triangular_sylvester(large.T, small.T, -(rhs.T @ U).view(complex).conj().T @ small.U)
+        return U @ (small.U.conj() @ X.T).conj().view(float).T
+    T, U = on_root(pencil.layout.comm, la.schur, small.Q)
     X = np.asfortranarray(rhs @ U)
-    stop = len(Q)
+    stop = len(T)
     while stop:
         block = slice(stop - (2 if stop > 1 and T[stop - 1, stop - 2] else 1), stop)
         known = X[:, block] + pencil.apply_E(X[:, stop:] @ T[block, stop:].T, transposed)

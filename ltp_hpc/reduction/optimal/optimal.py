@@ -11,6 +11,7 @@ from ltp_hpc.analysis.surrogate import budget
 from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.parallel import shared_out
 from ltp_hpc.reduction.irka import Irka
+from ltp_hpc.reduction.irka_iteration import irka_on_surrogate
 from ltp_hpc.reduction.method import Method, Outcome
 from ltp_hpc.reduction.optimal.ladder import Ladder
 from ltp_hpc.reduction.optimal.optimiser import Optimiser
@@ -43,6 +44,8 @@ class Optimal(Method):
         irka, rough = self.problem.method(Irka), self.problem.balancing().truncation(order)
         if not irka.known(order) and self._error(rough) > _FAR_BEHIND * rival:
             return Outcome(rough)
+        if self.problem.request.tolerance:  # most orders of a search are tried and left
+            return irka_on_surrogate(self.problem.balancing(), order, as_start=True)
         return irka.on_surrogate(order)
 
     def _ladder(self) -> Ladder:

@@ -127,11 +127,13 @@ def test_sylvester_solves_match_scipy(comm, transposed):
     Q, rhs = 3 * rng.standard_normal((5, 5)) - 9 * np.eye(5), rng.standard_normal((49, 5))
     exact = la.solve_sylvester((A.T if transposed else A).toarray(), Q.T, -rhs)
     np.testing.assert_allclose(
-        solve_sylvester(DensePencil(Schur(A.toarray())), Q, rhs, transposed), exact, atol=1e-12
+        solve_sylvester(DensePencil(Schur(A.toarray())), Schur(Q), rhs, transposed), exact, atol=1e-12
     )
     with pencil_of(A, None, comm) as pencil:
         rows = pencil.layout.rows
-        np.testing.assert_allclose(solve_sylvester(pencil, Q, rhs[rows], transposed), exact[rows], atol=1e-12)
+        np.testing.assert_allclose(
+            solve_sylvester(pencil, Schur(Q), rhs[rows], transposed), exact[rows], atol=1e-12
+        )
 
 
 def test_adi_factors_the_gramian_with_complex_shifts_and_sheds_columns(comm):
