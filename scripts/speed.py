@@ -38,7 +38,12 @@ JOBS = [
     "reduce heat3d --grid 100 --samples 25 --order 10 --method irka",
 ]
 OURS_ALONE = ["norm scanner2d --grid 128 --samples 1001", "spectrum stirred2d --grid 128 --count 6"]
-DENSE_JOBS = ["sweep scanner2d --orders 2:14:2", "sweep heat2d --orders 3:12", "reduce scanner2d --order 12"]
+DENSE_JOBS = [
+    "sweep scanner2d --orders 2:14:2",
+    "sweep heat2d --orders 3:12",
+    "sweep scanner2d --orders 1:20",
+    "reduce scanner2d --order 12",
+]
 SIZES, STEPS = (80, 200, 600), 200
 _LONG = 30.0  # seconds of a run that is not repeated
 

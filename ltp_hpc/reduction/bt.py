@@ -13,7 +13,7 @@ class BalancedTruncation(Method):
     def build(self, order: int, goal: float = 0.0) -> Outcome:
         return Outcome(self.problem.on_root(lambda: self.problem.balancing().truncation(order)))
 
-    def reported(self, order: int, outcome: Outcome) -> dict[str, Any]:
+    def reported(self, outcome: Outcome) -> dict[str, Any]:
         balancing = self.problem.balancing
         values = self.problem.on_root(lambda: balancing().hankel_singular_values[: max(balancing().rank, 1)])
         return {"hankel_singular_values": values.tolist()}

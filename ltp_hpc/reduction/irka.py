@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from ltp_hpc.analysis.h2.balancing import Balancing
+from ltp_hpc.analysis.surrogate import budget
 from ltp_hpc.errors import InputError
+from ltp_hpc.linalg.parallel import shared_out
 from ltp_hpc.linalg.solvers.pencil import RTOL
 from ltp_hpc.reduction.bt import BalancedTruncation
 from ltp_hpc.reduction.irka_iteration import SparseSide, irka, irka_on_surrogate
@@ -34,7 +36,25 @@ class Irka(Method):
         return self._found[order][1]
 
     def build(self, order: int, goal: float = 0.0) -> Outcome:
+        if self.problem.system.comm.size > 1 and len(self.expected) > 1:
+            self._work_ahead(order)
         return self.problem.on_root(self.on_surrogate, order)
+
+    def _work_ahead(self, order: int) -> None:
+        """Share among the ranks this order, and the later ones for which the surrogate should be fine enough."""
+        problem = self.problem
+
+        def tasks() -> list[tuple[Balancing, int]]:
+            balancing, least = problem.balancing(), problem.surrogate.distance / budget.STEERING
+            later = [each for each in self.expected if each > order and balancing.error_at(each) > least]
+            return [] if self.known(order) else [(balancing, each) for each in (*reversed(later), order)]
+
+        dealt: list[tuple[Balancing, int]] = []
+        problem.on_root(lambda: dealt.extend(tasks()))
+        with problem.surrogate.stages("reduction"):
+            outcomes = shared_out(problem.system.comm, lambda task: irka_on_surrogate(*task), dealt)
+        for (balancing, each), outcome in zip(dealt, outcomes, strict=True):
+            self._found[each] = balancing, outcome
 
 
 class FullOrderIrka(Method):

@@ -68,6 +68,9 @@ class Method:
         problem = self.problem
         return projection_bases(problem.system, model, problem.request.solver, problem.surrogate.statistics)
 
-    def reported(self, order: int, outcome: Outcome) -> dict[str, Any]:
-        """Told of each final model, it gives the keys that it adds to the report."""
+    def settle(self, order: int, model: DenseSystem) -> None:
+        """Told of the final model of each order, from the lowest up."""
+
+    def reported(self, outcome: Outcome) -> dict[str, Any]:
+        """The keys that it adds to the report."""
         return {}

@@ -39,46 +39,52 @@ class Reducer(Resource):
         self.problem = Problem(self.surrogate, request)
 
     def to_order(self, kind: type[Method], order: int) -> Result:
-        self.surrogate.refine(kind.first_accuracy)
-        if kind.pilot:
-            self._steered(self.problem.method(kind.pilot), order)
-        outcome, figures = self._steered(method := self.problem.method(kind), order)
-        if outcome.model.n < order and figures.error is not None:
-            warn(
-                f"the model needs only {outcome.model.n} of the {order} states asked for: "
-                "further ones would add nothing that can be measured",
-                self.comm,
-            )
-        return self._result(method, order, outcome, self._finely(outcome.model, figures))
+        return self.to_orders(kind, [order])[order]
 
     def to_orders(self, kind: type[Method], orders: list[int]) -> dict[int, Result]:
-        rising = self.problem.method(kind).expected = sorted(set(orders))
-        return {order: self.to_order(kind, order) for order in rising}
+        """All models are built before any is measured finely, which would void the work done ahead."""
+        self.surrogate.refine(kind.first_accuracy)
+        orders, built = sorted(set(orders)), {}
+        for method in map(self.problem.method, filter(None, (kind.pilot, kind))):
+            method.expected = orders
+            for order in orders:
+                built[order] = self._steered(method, order)
+                method.settle(order, built[order].model)
+        results = {}
+        for order, outcome in reversed(built.items()):  # the least error first, for one refinement
+            results[order] = self._result(method, outcome)
+            if outcome.model.n < order and results[order].report.stable:
+                warn(
+                    f"the model needs only {outcome.model.n} of the {order} states asked for: "
+                    "further ones would add nothing that can be measured",
+                    self.comm,
+                )
+        return results
 
-    def _steered(self, method: Method, order: int) -> tuple[Outcome, Figures]:
+    def _steered(self, method: Method, order: int) -> Outcome:
         """A model from a surrogate that was fine enough to steer the method, and had enough states."""
         surrogate, on_lift = self.surrogate, method.steered_by == "lift"
         while True:
             outcome = method.build(order)
-            figures = self.problem.measure(outcome.model)
+            figures = self.problem.measure(outcome.model, with_bounds=on_lift)
             if not method.steered_by or figures.error is None:
-                return outcome, figures
+                return outcome
             share, bounds = 0.0 if outcome.model.n < order else budget.STEERING, figures.bounds
             coarse = surrogate.distance > share * figures.error
             kernel = coarse and surrogate.refine(budget.LEVEL * surrogate.accuracy)
             lift = on_lift and bounds and surrogate.refine_lift(share * bounds.relative)
             if not (kernel or lift):
-                return outcome, figures
+                return outcome
 
-    def _finely(self, model: DenseSystem, figures: Figures) -> Figures:
+    def _finely(self, model: DenseSystem) -> Figures:
         """Figures that a finer surrogate would not change."""
-        surrogate = self.surrogate
+        surrogate, figures = self.surrogate, self.problem.measure(model, with_bounds=False)
         while figures.error is not None and surrogate.distance > budget.ERROR_ACCURACY * figures.error:
             wanted = budget.accuracy_for(figures.error / (surrogate.norm.value or 1.0))
             if not surrogate.refine(max(wanted, budget.LEVEL * surrogate.accuracy)):
                 break
-            figures = self.problem.measure(model)
-        return figures
+            figures = self.problem.measure(model, with_bounds=False)
+        return self.problem.measure(model)
 
     def to_tolerance(self, kind: type[Method], tolerance: float) -> Result:
         surrogate, method = self.surrogate, self.problem.method(kind)
@@ -119,9 +125,7 @@ class Reducer(Resource):
         outcome = self.problem.on_root(
             self._leanest, [*method.polished(order, allowed), tried[order][1]], allowed
         )
-        return self._result(
-            method, order, outcome, self._finely(outcome.model, self.problem.measure(outcome.model))
-        )
+        return self._result(method, outcome)
 
     def _leanest(self, outcomes: list[Outcome], allowed: float) -> Outcome:
         """The first model that is within `allowed`, with as few harmonics as keep it so; or a much leaner one."""
@@ -143,7 +147,8 @@ class Reducer(Resource):
             best = outcome if count is None else replace(outcome, model=outcome.model.truncated(count - 1))
         return best or outcomes[-1]
 
-    def _result(self, method: Method, order: int, outcome: Outcome, figures: Figures) -> Result:
+    def _result(self, method: Method, outcome: Outcome) -> Result:
+        figures = self._finely(outcome.model)
         surrogate, model, error, comm = self.surrogate, outcome.model, figures.error, self.comm
         norm, uncertainty = surrogate.norm.value, surrogate.distance + figures.doubt
         subject = f"the {method.name} model of order {model.n}"
@@ -189,6 +194,6 @@ class Reducer(Resource):
             lifted_norm=bounds and bounds.lifted_norm,
             lifted_error=bounds and bounds.lifted,
             resumed=surrogate.resumed,
-            **method.reported(order, outcome),
+            **method.reported(outcome),
         )
         return Result(wrap(model, comm, surrogate.system.D), report, bases)

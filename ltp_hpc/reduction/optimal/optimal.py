@@ -110,6 +110,8 @@ class Optimal(Method):
 
         return [self.problem.on_root(polish)]
 
-    def reported(self, order: int, outcome: Outcome) -> dict[str, Any]:
-        self._settled[order] = outcome.model
+    def settle(self, order: int, model: DenseSystem) -> None:
+        self._settled[order] = model
+
+    def reported(self, outcome: Outcome) -> dict[str, Any]:
         return {"gradient_norm": outcome.gradient, "error_history": list(outcome.history)}
