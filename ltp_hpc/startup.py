@@ -1,11 +1,17 @@
 """Defaults that take effect only before BLAS and MPI are loaded, so this module imports neither."""
 
 import ctypes
+import gc
 import os
 import platform
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+# With no daemon, lone processes would share one session folder, and remove it under each other.
+_NO_DAEMON = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_orte_create_session_dirs": "0"}
 
 
 def default_to_one_thread() -> None:
@@ -21,11 +27,40 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(parameter, size)
 
 
+@contextmanager
+def importing_for_good() -> Iterator[None]:
+    """Spare the first large imports the search for garbage, now and later: what they make stays."""
+    if "numpy" in sys.modules or not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _is_launched() -> bool:
+    return any(name.startswith(("PMI_", "PMIX_", "SLURM_", "OMPI_COMM_WORLD_")) for name in os.environ)
+
+
+@contextmanager
+def without_daemon() -> Iterator[None]:
+    """Start Open MPI in this block, and a process with no launcher is spared the start of a daemon."""
+    settings = {} if _is_launched() or _NO_DAEMON.keys() & os.environ.keys() else _NO_DAEMON
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name in settings:
+            del os.environ[name]
+
+
 def skip_network_probes() -> None:
     """Spare a job that Open MPI runs on one machine its search for fast networks, which can take a second."""
     size = os.environ.get("OMPI_COMM_WORLD_SIZE")
-    launched = any(name.startswith(("PMI_", "PMIX_", "SLURM_")) for name in os.environ)
-    if size != os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or (launched and size is None):
+    if size != os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE") or (_is_launched() and size is None):
         return
     excluded = os.environ.get("OMPI_MCA_btl", "^")  # noqa: SIM112
     if excluded.startswith("^"):  # else the user has named the transports

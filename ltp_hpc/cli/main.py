@@ -13,7 +13,13 @@ from ltp_hpc.cli.arguments import parse, split_petsc_options
 from ltp_hpc.cli.console import show_progress
 from ltp_hpc.errors import Interrupted, LTPError
 from ltp_hpc.interrupts import deferred_signals
-from ltp_hpc.startup import default_to_one_thread, keep_freed_memory, skip_network_probes
+from ltp_hpc.startup import (
+    default_to_one_thread,
+    importing_for_good,
+    keep_freed_memory,
+    skip_network_probes,
+    without_daemon,
+)
 
 _PATIENCE = 3.0  # seconds to wait for the other ranks to meet the same error
 
@@ -62,10 +68,11 @@ def run_words(words: list[str], comm: Any, started: float | None = None) -> int:
 
         return doctor(arguments, comm)
     with deferred_signals() if arguments.checkpoint else contextlib.nullcontext():
-        import petsc4py
+        with importing_for_good():
+            import petsc4py
 
-        petsc4py.init([sys.argv[0], "-no_signal_handler", *petsc_options])
-        from ltp_hpc.cli.commands import run
+            petsc4py.init([sys.argv[0], "-no_signal_handler", *petsc_options])
+            from ltp_hpc.cli.commands import run
 
         with show_progress(comm.rank == 0, arguments.quiet):
             return run(arguments, comm, started or time.perf_counter())
@@ -77,7 +84,8 @@ def main(argv: list[str] | None = None) -> int:
     keep_freed_memory()
     skip_network_probes()
     try:
-        from mpi4py import MPI
+        with without_daemon():
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         cure = "run scripts/setup.sh, or load your MPI module"
         print(f"ltp-hpc: mpi4py does not load ({error}): {cure}", file=sys.stderr)

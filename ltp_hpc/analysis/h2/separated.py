@@ -19,7 +19,7 @@ from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.schur import Schur, triangular_sylvester
 from ltp_hpc.systems.periodic import PeriodicMatrix, frequency
 
-_ENTRIES = 4_000_000  # to transform at once
+_ENTRIES = 500_000  # to transform at once
 _MOST_STEPS = 400  # where the period is short against the time constants, no small one-sided system exists
 _ROUNDING = 1e-14
 

@@ -73,7 +73,7 @@ def check_solver(solver: str) -> None:
 
 def _typical_bandwidth(matrix: Matrix) -> float:
     """The usual reach of a row after Cuthill-McKee ordering, which is about the size of a separator."""
-    order = reverse_cuthill_mckee(matrix)
+    order = reverse_cuthill_mckee(abs(matrix))  # it adds the transpose, which would cancel skew entries
     position = np.empty(len(order), np.int64)
     position[order] = np.arange(len(order))
     entries = matrix.tocoo()
@@ -104,7 +104,8 @@ def plan_solves(
     if grid:
         separator = n / max(grid.shape)
     elif n <= _ALWAYS_DIRECT:
-        separator = max(math.sqrt(n), nonzeros / n)
+        thin = on_root(layout.comm, _typical_bandwidth, layout.gather(A)) if sequential else n
+        separator = max(min(math.sqrt(n), thin), nonzeros / n)
     elif solver == "iterative" or not sequential:
         separator = min(_bandwidth_as_ordered(A, layout), n ** (2 / 3))
     else:

@@ -108,6 +108,12 @@ def test_a_diverging_solver_gives_way_to_a_stronger_one(comm, caplog):
         assert "DIVERGED_" in caplog.text and "a direct solver" in caplog.text
 
 
+def test_a_lossless_line_is_planned_as_the_thin_problem_that_it_is(comm):
+    links = sp.diags([1.0, -1.0], [0, 1], (4000, 4000))
+    with pencil_of(sp.bmat([[None, links], [-links.T, None]], "csr"), None, comm) as pencil:
+        assert pencil.plan.separator <= 2
+
+
 def test_a_singular_matrix_fails_with_its_reason_on_every_rank(comm):
     A = sp.diags([-1.0, 2.0, -3.0, -4.0], format="csr")
     with pencil_of(A, None, comm) as pencil, pytest.raises(NumericalError, match="shift 2 failed"):
