@@ -112,7 +112,7 @@ class Layout:
     def squares(self, block: Array, weights: Array) -> Array:
         """The squared norm of each column, with its rows weighted."""
         stride, weights = CACHED // (self.local or 1) + 1, weights**2
-        pieces = (block[:, j : j + stride] for j in range(0, block.shape[1], stride))
+        pieces = (block[:, j : j + stride] for j in range(0, block.shape[1] or 1, stride))
         return self.sum(np.concatenate([weights @ (X * X.conj()).real for X in pieces]))
 
     def triangle(self, block: Array) -> Array:
