@@ -22,7 +22,7 @@ from ltp_hpc.progress import warn
 from ltp_hpc.systems.operators import mean_pencil
 from ltp_hpc.systems.route import Route, choose_route
 from ltp_hpc.systems.scaling import equilibrated, symmetrised
-from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
+from ltp_hpc.systems.system import LTPSystem, as_sparse, in_good_states
 
 _SHARP = 1e-6  # an exponent that is less certain than this share of its size gets a warning
 
@@ -67,7 +67,7 @@ def _vague(exponents: Array, uncertainties: Array) -> int:
 
 
 def _dense(system: LTPSystem, count: int) -> tuple[Array, Array]:
-    found = on_root(system.comm, dense_exponents, as_dense(system), count)
+    found = on_root(system.comm, dense_exponents, in_good_states(system)[0], count)
     vague = not system.A.harmonics and (found[1] > 1e-9 * np.abs(found[0])).any()
     if vague and (symmetric := symmetrised(as_sparse(system))):
         return on_root(system.comm, dense_exponents, symmetric.dense(), count)

@@ -8,7 +8,7 @@ steps on windows of the spectrum supply the convergence that the iteration lacks
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -24,6 +24,7 @@ _WINDOW_WIDTH = 20.0
 # The coupling that may be dropped after each sweep. It rises late, for subspaces that rounding keeps moving.
 _TOLERANCES = np.concatenate([np.full(8, 1e-13), np.geomspace(1e-13, 1e-6, 22)])
 _CLOSURE = 1e-10  # by which a subspace from a product may miss itself after a period
+_SPARE, _SWEEPS = 6, 5  # columns beyond those wanted, and periods, of an iteration for the leading ones
 _TINY = np.finfo(float).tiny
 
 
@@ -45,6 +46,31 @@ def product_logarithms(factors: Sequence[Array]) -> Array:
     The factors are real and square. Imaginary parts are in (-π, π].
     """
     return rightmost_first(periodic_schur(factors).logarithms)
+
+
+def separated_logarithms(factors: Callable[[], Iterable[Array]], n: int, count: int) -> Array | None:
+    """At least the first `count` of `product_logarithms`, if a wide gap follows soon after them; else None.
+
+    It needs one factor at a time, and only its product with a few columns.
+    """
+    start = la.qr(np.random.default_rng(0).standard_normal((n, min(count + _SPARE, n))), mode="economic")[0]
+    for _ in range(_SWEEPS):
+        basis, triangles = start, []
+        for factor in factors():
+            basis, triangle = np.linalg.qr(factor @ basis)
+            triangles.append(triangle)
+        for k in range(count, start.shape[1] + 1):
+            turn = start[:, :k].T @ basis[:, :k]
+            if la.norm(basis[:, :k] - start[:, :k] @ turn) <= _CLOSURE:
+                blocks = np.array(triangles)[:, :k, :k]
+                blocks[-1] = turn @ blocks[-1]
+                return product_logarithms(blocks)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            growths = np.log(np.abs([triangle.diagonal() for triangle in triangles])).sum(axis=0)
+            if not growths[count - 1] - growths[-1] > -np.log(_CLOSURE) / _SWEEPS:
+                return None
+        start = basis
+    return None
 
 
 def leading_logarithms(factors: Array, count: int) -> Array:

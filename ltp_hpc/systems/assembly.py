@@ -12,10 +12,11 @@ from ltp_hpc.linalg.layout import Layout, Matrix, to_dense
 from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.systems.basis import SampleBasis, TermBasis
 from ltp_hpc.systems.dense import DenseSystem
+from ltp_hpc.systems.explicit import singular_mass_error
 from ltp_hpc.systems.forms import LocalRows, Parts
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.route import DENSE_LIMIT
-from ltp_hpc.systems.sparse import Port, SparseSystem, StateMatrix, singular_mass_error
+from ltp_hpc.systems.sparse import Port, SparseSystem, StateMatrix
 
 _NEGLIGIBLE_TERM = 1e-14
 

@@ -78,13 +78,13 @@ class TermBasis:
     def correlate(self, matrix: PeriodicMatrix) -> Array:
         return self.scales()[:, None, None] ** 2 * self.split(matrix.resized(self.harmonics))
 
-    def corners(self) -> Array:
+    def corners(self, fewest: int = 0) -> Array:
         """Weights of the terms, a row for each corner of a polytope that holds X(t) for all t.
 
         Smoothing with a positive kernel is a convex combination of samples. So samples of the function that
         smoothing turns into X are such corners. Korovkin's kernel changes the low harmonics least.
         """
-        count = _CORNERS_PER_HARMONIC * self.harmonics
+        count = max(_CORNERS_PER_HARMONIC * self.harmonics, fewest)
         window = np.sin(np.linspace(0, np.pi, count - self.harmonics + 2)[1:-1])
         kernel = np.correlate(window, window, "full")[len(window) - 1 :] / (window @ window)
         return (

@@ -7,15 +7,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg as la
 import scipy.sparse as sp
 
-from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.grid import TensorGrid
 from ltp_hpc.linalg.layout import Array, Layout, Matrix, to_dense
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.systems.basis import Basis, TermBasis
 from ltp_hpc.systems.dense import DenseSystem
+from ltp_hpc.systems.explicit import divided_by_mass
 from ltp_hpc.systems.periodic import PeriodicMatrix, Timed, frequency
 
 
@@ -175,36 +174,14 @@ class SparseSystem(Timed):
 
     def dense(self) -> DenseSystem:
         """The system on every rank, with E divided out. Only for small n."""
-        return on_root(self.layout.comm, _divide_by_mass, self.gathered())
+        return self.explicit(turn=False)[0]
+
+    def explicit(self, turn: bool) -> tuple[DenseSystem, Array | None]:
+        """The same, as `divided_by_mass` gives it."""
+        return on_root(self.layout.comm, _explicit, self.gathered(), turn)
 
 
-def _divide_by_mass(system: SparseSystem) -> DenseSystem:
+def _explicit(system: SparseSystem, turn: bool) -> tuple[DenseSystem, Array | None]:
     A = system.A.basis.expand(np.array([part.toarray() for part in system.A.parts]), system.period)
-    B, C = system.B.local(), system.Ct.local().T
-    if system.E is None:
-        return DenseSystem(A, B, C)
-    E = system.E.toarray()
-    rows, columns, *_, info = la.lapack.dgeequb(E)
-    balanced = rows[:, None] * E * columns
-    lu, pivots, singular = la.lapack.dgetrf(balanced)
-    if info or singular or la.lapack.dgecon(lu, la.norm(balanced, 1))[0] < 1e-14:
-        raise singular_mass_error()
-    inverse = columns[:, None] * la.lapack.dgetri(lu, pivots)[0] * rows
-    spread = np.finfo(float).eps * (abs(system.E).T @ np.abs(inverse).T).T
-
-    def divided(X: PeriodicMatrix) -> PeriodicMatrix:
-        """With one correction, as a product with an inverse is not backward stable."""
-        first = inverse @ X
-        return first + inverse @ (
-            X - PeriodicMatrix(np.array([system.E @ Y for Y in first.coefficients]), X.period)
-        )
-
-    A, B = divided(A), divided(B)
-    noise, loads = spread @ np.abs(A.coefficients).sum(axis=0), np.linalg.norm(B.lift(), axis=1)
-    return DenseSystem(A, B, C, noise, float(la.norm(spread @ loads) / (la.norm(loads) or 1.0)))
-
-
-def singular_mass_error(detail: str = "") -> InputError:
-    return InputError(
-        f"E is singular{detail}, so the model has algebraic equations: eliminate them to make E invertible"
-    )
+    dense = DenseSystem(A, system.B.local(), system.Ct.local().T)
+    return (dense, None) if system.E is None else divided_by_mass(dense, system.E, turn)

@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ltp_hpc.errors import InputError
-from ltp_hpc.linalg.layout import Layout, Matrix
+from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.parallel import Comm, collectively, communicator
 from ltp_hpc.systems.assembly import assemble, small_matrix
 from ltp_hpc.systems.dense import DenseSystem, common_period
@@ -157,6 +157,12 @@ wrap = LTPSystem._wrap
 def as_dense(system: LTPSystem) -> DenseSystem:
     """The system on every rank, with E divided out. Only for small n."""
     return system.data if isinstance(system.data, DenseSystem) else system.data.dense()
+
+
+def in_good_states(system: LTPSystem) -> tuple[DenseSystem, Array | None]:
+    """The same in states z that lose less to an ill-conditioned E, and T with x = T z; None if there are none."""
+    data = system.data
+    return (data, None) if isinstance(data, DenseSystem) else data.explicit(turn=True)
 
 
 def as_sparse(system: LTPSystem) -> SparseSystem:

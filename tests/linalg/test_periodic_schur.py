@@ -3,7 +3,12 @@ import pytest
 import scipy.linalg as la
 
 from ltp_hpc.errors import NumericalError
-from ltp_hpc.linalg.periodic_schur import leading_logarithms, periodic_schur, product_logarithms
+from ltp_hpc.linalg.periodic_schur import (
+    leading_logarithms,
+    periodic_schur,
+    product_logarithms,
+    separated_logarithms,
+)
 
 pytestmark = pytest.mark.serial
 
@@ -50,6 +55,15 @@ def test_the_leading_logarithms_reach_far_below_the_products_rounding(count):
     expected = [-1 + 2j, -1 - 2j, -1.5, -90, -300 + 1j, -300 - 1j]
     found = leading_logarithms(np.array(disguised(logarithm, 200)), count)
     np.testing.assert_allclose(found[:count], expected[:count], atol=1e-8)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_a_few_columns_find_the_logarithms_before_a_gap_and_give_up_without_one(count):
+    logarithm = la.block_diag(-1, [[-40, 2], [-2, -40]], np.diag(-100.0 * np.arange(1, 13)))
+    factors = disguised(logarithm, 300)
+    found = separated_logarithms(lambda: factors, 15, count)
+    np.testing.assert_allclose(found[:count], [-1, -40 + 2j, -40 - 2j][:count], atol=1e-8)
+    assert separated_logarithms(lambda: disguised(np.diag(-0.01 * np.arange(15)), 4), 15, count) is None
 
 
 def test_structured_factors_are_sorted_and_signs_are_kept():

@@ -186,7 +186,9 @@ def _doubled(series: list[PeriodicMatrix], count: int, reach: int, errors: _Erro
         if count <= max(min(grid, most_steps(n)), _FEWEST_STEPS):
             return Span(*(shifted_samples(X, count) for X in series))
         stop_if_signalled()
-        advance("periodic Gramians", np.log(first / count) / np.log(first / _FEWEST_STEPS), f"{count} steps")
+        advance(
+            "periodic Gramians", np.log(first / count) / np.log(first / _FEWEST_STEPS), "of the doublings"
+        )
         now, later = (Span(*(shifted_samples(X, grid, shift) for X in series)) for shift in (0.0, 1 / count))
         span = now.then(later)
         del now, later

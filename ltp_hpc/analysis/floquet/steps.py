@@ -7,7 +7,9 @@ at a cost that grows only with the logarithm of the stiffness.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,7 +24,7 @@ _FIRST_STEP = 1e-3  # times the fastest rate; the fourth-order step is then exac
 # while steps are cheap, and lenient when they would not fit in memory.
 _STRICT_CONDITION, _USUAL_CONDITION, _LENIENT_CONDITION = 1e4, 2e6, 1e8
 _CHEAP_STEPS, _CHEAP_ENTRIES = 2**11, 4_000_000
-_MOST_STEPS = 2**15
+MOST_STEPS, _AT_ONCE = 2**15, 16
 _MOST_ENTRIES = 50_000_000  # in one array of n × n samples
 _FEW_HARMONICS = 128  # up to here a matrix product samples a series faster than the FFT
 _EPSILON = np.finfo(float).eps
@@ -30,19 +32,33 @@ _EPSILON = np.finfo(float).eps
 
 @dataclass(frozen=True, eq=False)
 class Steps:
-    """The transition from jT/K to (j + 1)T/K is exp(growth / K) factors[j].
+    """The transition from jT/K to (j + 1)T/K is exp(growth / K) factors[j], which is `series` at jT/K, for K = `count`.
 
     Unless `complete`, the system is too stiff for the steps that fit in memory: its fastest modes are lost.
     """
 
-    factors: Array
+    series: PeriodicMatrix
+    count: int
     growth: float
     complete: bool
+
+    @cached_property
+    def factors(self) -> Array:
+        return shifted_samples(self.series, self.count)
+
+    def one_by_one(self) -> Iterator[Array]:
+        """The factors, of which only a few are held at once."""
+        X = self.series.coefficients
+        k, parts = np.arange(len(X)), np.concatenate([X.real, X.imag])
+        for times in np.array_split(np.arange(self.count), max(self.count // _AT_ONCE, 1)):
+            stop_if_signalled()
+            advance("Floquet exponents", times[0] / self.count, f"of a period in {self.count} steps")
+            yield from _summed(parts, np.outer(times, k) % self.count / self.count)
 
 
 def most_steps(n: int) -> int:
     """The largest power of two of n × n matrices to hold at once."""
-    return min(_MOST_STEPS, 2 ** int(np.log2(max(_MOST_ENTRIES / n**2, 64))))
+    return min(MOST_STEPS, 2 ** int(np.log2(max(_MOST_ENTRIES / n**2, 64))))
 
 
 def grid_size(harmonics: int) -> int:
@@ -57,9 +73,13 @@ def shifted_samples(X: PeriodicMatrix, count: int, shift: float = 0.0) -> Array:
     if not 0 < X.harmonics <= _FEW_HARMONICS:
         phases = np.exp(2j * np.pi * shift * k)
         return PeriodicMatrix(X.coefficients * phases[:, None, None], X.period).samples(count)
-    turns = np.outer(np.arange(count), k) % count / count + shift * k
-    phases = np.exp(2j * np.pi * turns) * np.minimum(k + 1, 2)
     parts = np.concatenate([X.coefficients.real, X.coefficients.imag])
+    return _summed(parts, np.outer(np.arange(count), k) % count / count + shift * k)
+
+
+def _summed(parts: Array, turns: Array) -> Array:
+    """A series with these real and then imaginary parts, at the times where its harmonics have made these turns."""
+    phases = np.exp(2j * np.pi * turns) * np.minimum(np.arange(turns.shape[1]) + 1, 2)
     return np.tensordot(np.hstack([phases.real, -phases.imag]), parts, axes=1)
 
 
@@ -107,7 +127,7 @@ def transition_steps(A: PeriodicMatrix, fewest: int = 16, complete: bool = True)
     # S = exp(growth / count) (I + change): a short step would lose its digits if I were added.
     change, growth = _runge_kutta_change(A, count), 0.0
     while count > fewest and count > min(4 * change.harmonics, most):
-        advance("transition matrices", np.log(first / count) / np.log(first / fewest), f"{count} steps")
+        advance("transition matrices", np.log(first / count) / np.log(first / fewest), "of the squarings")
         doubled, size = _squared(change, count), 1.0
         if np.abs(doubled).sum(axis=2).max() > 0.5:
             doubled += np.eye(n)
@@ -124,7 +144,7 @@ def transition_steps(A: PeriodicMatrix, fewest: int = 16, complete: bool = True)
             doubled = doubled / size - np.eye(n)
         change, count = without_rounding(PeriodicMatrix.from_samples(doubled, A.period)), count // 2
         growth += count * np.log(size)
-    return Steps(shifted_samples(change + identity, count), growth, complete)
+    return Steps(change + identity, count, growth, complete)
 
 
 def steps_for(spread: float, period: float, condition: float = _USUAL_CONDITION) -> int:

@@ -10,6 +10,7 @@ import scipy.linalg as la
 from scipy.sparse.csgraph import connected_components
 
 from ltp_hpc.analysis.floquet.steps import (
+    MOST_STEPS,
     Steps,
     grid_size,
     most_steps,
@@ -27,6 +28,7 @@ from ltp_hpc.linalg.periodic_schur import (
     product_logarithms,
     rightmost_first,
     scaled_product,
+    separated_logarithms,
 )
 from ltp_hpc.progress import advance, warn
 from ltp_hpc.systems.dense import DenseSystem
@@ -88,7 +90,7 @@ def floquet_exponents(A: PeriodicMatrix, quiet: bool = False, count: int | None 
         logarithms = logarithms + steps.growth
         found.append(logarithms.real / A.period + 1j * logarithms.imag / A.period)  # a lost mode may be -inf
         if not steps.complete:
-            floor = max(floor, (steps.growth - _FASTEST_DECAY * len(steps.factors)) / A.period)
+            floor = max(floor, (steps.growth - _FASTEST_DECAY * steps.count) / A.period)
     exponents = rightmost_first(np.concatenate(found))
     if (lost := np.count_nonzero(exponents[:count].real < floor)) and not quiet:
         warn(f"A(t) is so stiff that {lost} of its Floquet exponents, all left of {floor:.3g}, are left out")
@@ -96,17 +98,20 @@ def floquet_exponents(A: PeriodicMatrix, quiet: bool = False, count: int | None 
 
 
 def _leading(A: PeriodicMatrix, count: int) -> tuple[Steps, Array]:
-    """The `leading_logarithms` of steps that are just short enough for them, or as many as fit."""
+    """The leading logarithms of steps that are just short enough for them, or as many as can be afforded."""
     assert A.period is not None
-    rates, most = np.sort(-la.eigvals(A.mean).real), most_steps(A.shape[0])
-    fewest = min(steps_for(rates[count - 1] - rates[0], A.period, np.exp(_EASY_DECAY / 2)), most)
+    n, rates = A.shape[0], np.sort(-la.eigvals(A.mean).real)
+    fewest, most = steps_for(rates[count - 1] - rates[0], A.period, np.exp(_EASY_DECAY / 2)), MOST_STEPS
     while True:
-        steps = transition_steps(A, fewest, complete=False)
-        logarithms, taken = leading_logarithms(steps.factors, count), len(steps.factors)
-        decay = -logarithms[count - 1].real / taken
-        if decay <= _EASY_DECAY or max(taken, fewest) >= most:
+        steps = transition_steps(A, fewest := min(fewest, most), complete=False)
+        if (logarithms := separated_logarithms(steps.one_by_one, n, count)) is None:
+            if steps.count > (most := most_steps(n)):
+                continue
+            logarithms = leading_logarithms(steps.factors, count)
+        decay = -logarithms[count - 1].real / steps.count
+        if decay <= _EASY_DECAY or max(steps.count, fewest) >= most:
             return steps, logarithms
-        fewest = min(max(taken, fewest) * (2 if decay < 1.5 * _EASY_DECAY else 8), most)
+        fewest = max(steps.count, fewest) * (2 if decay < 1.5 * _EASY_DECAY else 8)
 
 
 def floquet_seconds(system: DenseSystem) -> float:
@@ -126,7 +131,8 @@ def monodromy(A: PeriodicMatrix) -> Array:
         return _monodromy(transition_steps(balanced), scales)
     exponent = balanced.mean * A.period
     growth = la.eigvals(exponent).real.max()
-    return _monodromy(Steps(la.expm(exponent - growth * np.eye(len(exponent)))[None], growth, False), scales)
+    step = PeriodicMatrix.constant(la.expm(exponent - growth * np.eye(len(exponent))), A.period)
+    return _monodromy(Steps(step, 1, growth, False), scales)
 
 
 def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetForm:
@@ -134,7 +140,23 @@ def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetFor
 
     Unless `strict`, a form good enough to look at or simulate, but not for norms, only gets a warning.
     """
-    largest_residual, largest_condition = _TRUSTED if strict else _TOLERATED
+    form = _form(system, *(_TRUSTED if strict else _TOLERATED))
+    if form.residual > _TRUSTED[0] or form.condition > _TRUSTED[1]:
+        quality = _quality(form.residual, form.condition)
+        warn(f"the Floquet form is inexact: {quality}; take norms from the original model")
+    return form
+
+
+def rough_transform(system: DenseSystem) -> FloquetForm:
+    """The same for a caller that weighs the form's `defect` itself, and so can do with a larger residual."""
+    return _form(system, _TOLERATED[0], _TRUSTED[1])
+
+
+def _quality(residual: float, condition: float) -> str:
+    return f"its residual is {residual:.1e}, and P(t) has the condition {condition:.1e}"
+
+
+def _form(system: DenseSystem, largest_residual: float, largest_condition: float) -> FloquetForm:
     period, scales = system.period, system.state_scales()
     if period is None:
         raise InputError("a Floquet transform needs a period: give `period`, or --period T")
@@ -146,11 +168,8 @@ def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetFor
             Q, (defect, turned), residual, condition = _constant_factor(A.over(P.period), P)
         except (la.LinAlgError, FloatingPointError) as error:
             raise _untrustworthy("P(t) is too ill-conditioned for double precision") from error
-        quality = f"its residual is {residual:.1e}, and P(t) has the condition {condition:.1e}"
         if not (residual <= largest_residual and condition <= largest_condition):
-            raise _untrustworthy(quality)
-        if residual > _TRUSTED[0] or condition > _TRUSTED[1]:
-            warn(f"the Floquet form is inexact: {quality}; take norms from the original model")
+            raise _untrustworthy(_quality(residual, condition))
         balanced = balanced.over(P.period)
         B, lost_in = _transformed_port(np.linalg.solve, P, balanced.B)
         Ct, lost_out = _transformed_port(np.matmul, P.T, balanced.C.T)
@@ -220,7 +239,7 @@ def _periodic_factor(A: PeriodicMatrix, largest_condition: float) -> tuple[Perio
         steps = transition_steps(A, count)
         if not steps.complete:
             raise _untrustworthy(f"A(t) is too stiff for {most} steps a period")
-        count, schur = len(steps.factors), periodic_schur(steps.factors)
+        count, schur = steps.count, periodic_schur(steps.factors)
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             samples = floquet_vectors(steps.factors, schur)
         if (condition := _condition(samples[:: len(samples) // 8])) > largest_condition:

@@ -10,6 +10,10 @@ ERROR_ACCURACY = 5e-3  # of an error or a distance, relative to itself
 STEERING = 0.1  # the same for the surrogate that a model is built from, whose effect is of second order
 LEVEL = 1e-2  # an error far below the accuracy says little of the true one, so refinement goes in such steps
 MEASURING = 1e-3  # of a tolerance, for the uncertainty of a distance between two small systems
+ROUGH_FORM = (
+    100.0  # times the accuracy that is likely to be needed: a dense form that beats a slow sparse route
+)
+ROUGH_NORM = 1e-3  # the same for a norm alone, which then gets a warning
 AIM = 0.4  # of what is allowed, so that one refinement is enough
 
 # A surrogate's accuracy is its distance from the model, relative to the norm.

@@ -30,6 +30,7 @@ from ltp_hpc.linalg.solvers.pencil import SparsePencil
 from ltp_hpc.systems.sparse import Port, SparseSystem
 
 _MOST_FACTORED_CORNERS = 36
+_FINE_CORNERS = 256  # for a second try, where a coefficient comes near zero
 _CORNER_ENTRIES = 10**7  # to hold at once
 _POWER_STEPS = 8
 _STIFF = 100.0  # a row takes the exchanged bound where that is this much smaller
@@ -88,11 +89,13 @@ def find_dissipation(
     mean = system.A.mean if pencil and pencil.symmetric else _symmetric(system.A.mean, layout)
     symmetric = [mean, *(_symmetric(X, layout) for X in system.A.parts[1:])]
     simpler = mean if system.minorants is None else mean + system.minorants.excess
-    comparison = _comparison(system, [simpler, *symmetric[1:]])
-    with Resource() as scope:
-        if pencil is None or comparison is not pencil.rows:
-            pencil = scope.own(SparsePencil(layout, comparison, solver=solver, grid=system.grid))
-        damping = below_by_solves(pencil, load)
+    for fewest in (0, _FINE_CORNERS) if _varies(symmetric, layout) else (0,):
+        comparison = _comparison(system, [simpler, *symmetric[1:]], fewest)
+        with Resource() as scope:
+            if pencil is None or comparison is not pencil.rows:
+                pencil = scope.own(SparsePencil(layout, comparison, solver=solver, grid=system.grid))
+            if (damping := below_by_solves(pencil, load)) is not None:
+                break
     if damping is None:
         damping = _below_corners(system, symmetric, mass)
     return _weighted(system, solver, mass) if damping is None else Dissipation(layout, damping, mass)
@@ -118,7 +121,7 @@ def _varies(symmetric: list[Matrix], layout: Layout) -> bool:
     return layout.any(any(X.count_nonzero() for X in symmetric[1:]))
 
 
-def _comparison(system: SparseSystem, symmetric: list[Matrix]) -> Matrix:
+def _comparison(system: SparseSystem, symmetric: list[Matrix], fewest_corners: int = 0) -> Matrix:
     """-N, with no positive entry of N off its diagonal and xᵀS(t) x ≥ |x|ᵀN |x| at all times.
 
     S is at least a sum of squared differences |x_i| - |x_j| and of squares x_i², and N has the least of each.
@@ -137,7 +140,7 @@ def _comparison(system: SparseSystem, symmetric: list[Matrix]) -> Matrix:
         (np.ones(pattern.nnz), (pattern.row, np.arange(pattern.nnz))), (layout.local, pattern.nnz)
     )
     edges, losses = np.full(pattern.nnz, np.inf), np.full(layout.local, np.inf)
-    corners = system.A.basis.corners()
+    corners = system.A.basis.corners(fewest_corners)
     for weights in np.array_split(
         corners, min(len(corners) * pattern.nnz // _CORNER_ENTRIES + 1, len(corners))
     ):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ltp_hpc.analysis.floquet.transform import floquet_transform
+from ltp_hpc.analysis.floquet.transform import rough_transform
 from ltp_hpc.analysis.h2.rounding import HARMLESS, Inexact, rounding_effect
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.errors import NumericalError, UnstableError
@@ -44,7 +44,7 @@ def dense_form(system: DenseSystem) -> SmallForm:
     """
     inexact = Inexact(system.noise, system.port_noise)
     if system.A.harmonics:
-        form = floquet_transform(system)
+        form = rough_transform(system)
         share = np.max(system.noise) / np.abs(system.A.coefficients).max()
         inexact = Inexact(form.defect + share * np.abs(form.Q), form.port_defect + system.port_noise)
         system = form.system

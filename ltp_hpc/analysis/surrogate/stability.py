@@ -15,13 +15,13 @@ from ltp_hpc.analysis.surrogate.full_order import FullOrderRun
 from ltp_hpc.errors import NumericalError, SlowConvergence, UndecidedError, refuse_unless_left
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.systems.route import Route
-from ltp_hpc.systems.system import LTPSystem, as_dense
+from ltp_hpc.systems.system import LTPSystem, in_good_states
 
 
 def _dense_look(system: LTPSystem) -> tuple[complex, float] | None:
     """None if the dense exponents show the model stable; else the one in doubt, and its uncertainty."""
     try:
-        exponent, uncertainty = on_root(system.comm, least_stable, as_dense(system))
+        exponent, uncertainty = on_root(system.comm, least_stable, in_good_states(system)[0])
     except NumericalError:
         return 0j, np.inf
     return None if exponent.real < -uncertainty else (exponent, uncertainty)

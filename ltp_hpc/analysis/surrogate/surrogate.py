@@ -29,6 +29,7 @@ from ltp_hpc.systems.system import LTPSystem, as_sparse
 T = TypeVar("T")
 _NARROW = 8  # columns; with more, exact solves are dear because they shed none
 _RESTART_MARGIN, _MOST_RESTARTS = 1e-2, 2
+_MORE_DIGITS = 10.0  # times the cost of a dense norm that rounding has left rough: what a better one is worth
 _MOST_DECADES = 125
 _USELESS = 0.1  # the relative uncertainty of a norm that is refused
 
@@ -56,6 +57,7 @@ class Surrogate(Resource):
         self.stages, self.statistics = stages or Stages(), SolverStatistics("none", "dense")
         self.run: FullOrderRun | None = None
         self._dense, self._out_of_patience = DenseRoutes(system, self.route, self.stages, norm_only), False
+        self._norm_only = norm_only
         self.accuracy, self._likely = np.inf, max(likely, finest)
         self.share = 1.0  # the norm over the lifted norm, where it is far smaller
         self._form: SmallForm | None = None
@@ -105,9 +107,11 @@ class Surrogate(Resource):
         elif (gramians := self._dense.gramians) and gramians.factors:
             run.weigh(*gramians.factors)
 
-    def _try_dense(self, seconds: float = np.inf, allowed: float = budget.NORM_ACCURACY) -> bool:
+    def _try_dense(
+        self, seconds: float = np.inf, allowed: float = budget.NORM_ACCURACY, far: float = 0.0
+    ) -> bool:
         """Whether a dense route that takes at most so long is accurate, and has now taken over."""
-        if (found := self._dense.accurate(allowed, seconds)) is None:
+        if (found := self._dense.accurate(allowed, seconds, far)) is None:
             return False
         self.destroy()
         self.run = self._separated = None
@@ -123,14 +127,9 @@ class Surrogate(Resource):
             try:
                 return work()
             except OutOfPatience as error:
-                # The second time, it has waited for as long as the form is worth.
-                if self._try_dense(np.inf if self._out_of_patience else QUICK):
+                if self._leave_slow_run():
                     self.route.note_turn(error, self.comm)
                     return
-                self.statistics.allow(
-                    np.inf if self._out_of_patience else self.route.patience(self._dense.form_seconds)
-                )
-                self._out_of_patience = True
             except SlowConvergence as error:
                 if not self.route.may_go_dense:
                     raise
@@ -139,6 +138,21 @@ class Surrogate(Resource):
                     self.route.note_turn(error, self.comm)
                 elif last_chance:
                     raise
+
+    def _leave_slow_run(self) -> bool:
+        """Whether a dense route has taken over. The second time, the run has had as long as a form is worth."""
+        again, self._out_of_patience = self._out_of_patience, True
+        if self._try_dense(
+            np.inf if again else QUICK, far=min(budget.ROUGH_FORM * self._likely, budget.COARSEST)
+        ):
+            return True
+        if again and self._norm_only and self._try_dense(allowed=budget.ROUGH_NORM):
+            return True
+        worth = np.inf if again else self._dense.form_seconds
+        if not again and self._norm_only and np.isinf(worth):
+            worth = _MORE_DIGITS * (self.route.gramian_seconds + QUICK)
+        self.statistics.allow(self.route.patience(worth))
+        return False
 
     def _resume(self, snapshot: Snapshot) -> None:
         small = snapshot[0]

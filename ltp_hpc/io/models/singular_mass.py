@@ -11,8 +11,8 @@ from scipy.sparse.linalg import lsqr, splu
 
 from ltp_hpc.linalg.layout import Matrix
 from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.systems.explicit import singular_mass_error
 from ltp_hpc.systems.forms import LocalRows
-from ltp_hpc.systems.sparse import singular_mass_error
 
 _MOST_GATHERED = 20_000
 _MOST_TESTED = 200_000

@@ -70,12 +70,13 @@ class Ladder:
 
     def _is_ahead(self, order: int, goal: float) -> bool:
         """Whether the lower orders are out of the running, judged by their starts if these suffice."""
-        error = self._descent(order, goal).error
+        error = (found := self._descent(order, goal)).error
         if error <= max(goal, self.optimiser.noise):
             return True
         bar, gain = goal or error, error / self.starts(order).best.error
         for lower in range(order - 1, max(order - 1 - _LOOK_BACK, 0), -1):
             hope = min(max(gain**2, _HOPE * gain), _HOPE)
+            hope *= lower < order - 1 or not found.near_rounding
             foreseen = self.starts(order).best.error * self.optimiser.falls_by(order, lower) / _FORESIGHT
             if hope * foreseen <= bar and hope * (start := self.starts(lower).best.error) <= bar:
                 gain = min(gain, (own := self._descent(lower, goal).error) / start)

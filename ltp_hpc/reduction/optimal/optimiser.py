@@ -27,6 +27,7 @@ from ltp_hpc.reduction.search import least_passing
 from ltp_hpc.systems.dense import DenseSystem
 
 _FAR_BEHIND = 3.0  # a start with this many times the error of the best gets no descent
+_NEAR_ROUNDING = 1e3  # times the rounding error of a squared error
 _NEW_POLES = 12  # to try, when a model grows by one
 _WIDEST_CONVERSION = 80  # lifted columns
 _ONE_SIDED_ACCURACY, _ONE_SIDED_STEPS = 1e-8, 120
@@ -77,6 +78,11 @@ class Found:
     error: float
     side: _Side | None = None
     descent: Descent | None = None
+
+    @property
+    def near_rounding(self) -> bool:
+        """Whether rounding may have ended its descent, which then says little of what others can gain."""
+        return bool(self.descent and self.descent.fit.cost < _NEAR_ROUNDING * self.descent.fit.noise)
 
 
 @dataclass(frozen=True, eq=False)

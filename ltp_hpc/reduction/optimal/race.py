@@ -5,7 +5,8 @@ from __future__ import annotations
 from ltp_hpc.reduction.optimal.descent import Descent
 
 _WORTHWHILE = 0.97  # more harmonics must bring the error below this share of what it was
-_OUT_OF_REACH = 1.12  # times a goal: the last, slow steps of a descent do not gain so much
+# The last, slow steps of a descent gain less than this factor, times this power of what it has gained so far.
+_LAST_GAIN, _LAST_SHARE = 1.12, 0.15
 
 
 def _widen(descent: Descent, share: float, tolerance: float) -> bool:
@@ -28,7 +29,8 @@ def race(descents: list[Descent], goal: float = 0.0) -> tuple[int, Descent]:
     best = min(descents, key=lambda descent: descent.fit.cost)
     while best.spent < 0.4 * best.budget and _widen(best, 0.5 * (1 - best.spent / best.budget), 0.005):
         pass
-    if not goal or best.fit.cost < (_OUT_OF_REACH * goal) ** 2:
+    gained = best.history[0] / max(best.fit.cost, best.fit.noise)
+    if not goal or best.fit.cost < (_LAST_GAIN * goal) ** 2 * max(gained, 1.0) ** _LAST_SHARE:
         best.refit(best.fit.modes.harmonics)
         best.finish(best.budget - best.spent)
     return descents.index(best), best

@@ -72,6 +72,32 @@ def test_a_norm_takes_this_route_where_a_floquet_transform_costs_more(monkeypatc
     assert abs(found.value - norm) <= found.uncertainty < 1e-6 * norm
 
 
+@pytest.mark.parametrize("condition", [1e4, 1e8, 1e11])
+def test_a_skew_basis_costs_no_more_digits_than_its_mass_matrix_has_lost(condition):
+    Q, B, C, norm = modes(np.geomspace(1, 30, 8), np.linspace(0, 9, 8), seed=4)
+    plain, rng = as_dense(small_systems.turning(Q, B, C, 2.0)), np.random.default_rng(5)
+    left, right = (la.qr(rng.standard_normal((16, 16)))[0] for _ in range(2))
+    S = left * np.geomspace(1, condition**-0.5, 16) @ right
+    A, B, C = (X.samples(5) for X in (plain.A, plain.B, plain.C))
+    system = ltp.LTPSystem(list(S.T @ A @ S), list(S.T @ B), list(C @ S), E=S.T @ S, period=2.0)
+    found, spectrum = measure_norm(system), ltp.spectrum(system, 1)
+    assert abs(found.value - norm) <= found.uncertainty < (1e-8 + 1e-13 * condition) * norm
+    assert abs(spectrum.exponents[0].real + 1) <= spectrum.uncertainties[0] < 1e-8 + 1e-10 * condition
+
+
+@serial
+def test_a_beam_whose_floquet_form_is_rough_still_reduces():
+    bend = 51**2 * (2 * np.eye(50) - np.eye(50, k=1) - np.eye(50, k=-1))
+    A = np.block([[0 * bend, np.eye(50)], [-bend @ bend, -0.05 * np.eye(50) - 1e-3 * bend]])
+    load = np.kron([[0, 0], [1, 0]], bend)
+    system = ltp.LTPSystem({0: A, 1: load}, np.eye(100)[65], np.eye(100)[33], period=0.5)
+    result = ltp.reduce(system, 6, method="bt")
+    difference = periodic_gramians(as_dense(system) - as_dense(result.model))
+    report = result.report
+    assert abs(report.h2_error - difference.norm) <= report.error_uncertainty + difference.uncertainty
+    assert report.error_uncertainty < 5e-3 * report.h2_error
+
+
 def test_a_named_solver_that_is_going_badly_is_left_with_a_warning(comm, caplog, monkeypatch):
     monkeypatch.setattr("ltp_hpc.systems.route._NAMED_SOLVER", 0.0)
     frequencies = np.geomspace(5, 4000, 10)

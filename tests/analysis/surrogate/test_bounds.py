@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import ltp_hpc as ltp
 from ltp_hpc.analysis.norms import measure_norm
 from ltp_hpc.analysis.surrogate.condensing import lifted_form
+from ltp_hpc.analysis.surrogate.energy import find_dissipation
 from ltp_hpc.analysis.surrogate.full_order import FullOrderRun
 from ltp_hpc.linalg.layout import Layout
 from ltp_hpc.linalg.solvers.definite import below_by_factors
@@ -97,6 +98,20 @@ def test_a_factorisation_finds_a_diagonal_below_a_definite_matrix_only(comm, see
 )
 def test_heat_models_with_dissipative_walls_are_proved(source, options, solver):
     assert measure_norm(ltp.load(source, **options), solver, accuracy=1e-5).guarantee == "proved"
+
+
+def test_so_is_one_whose_only_cooling_all_but_stops_once_a_period(comm, folder):
+    case = """domain = [[0, 1], [0, 1]]
+grid = [7, 8]
+period = 3.0
+walls = { default = "neumann", xmax = { type = "robin", coefficient = { mean = 5.0, cos1 = 4.99 } } }
+sources = [{ at = [0.4, 0.3] }]
+sensors = [{ at = [0.7, 0.6] }]
+"""
+    if comm.rank == 0:
+        (folder / "case.toml").write_text(case)
+    comm.Barrier()
+    assert find_dissipation(ltp.load(folder / "case.toml").data, "auto") is not None
 
 
 def test_a_mesh_is_proved_with_no_factorisation(monkeypatch):

@@ -122,3 +122,14 @@ def test_a_lucky_descent_at_a_lower_order_is_not_lost():
     system = ltp.LTPSystem(A, B, C, period=2.0)
     fifth, sixth = (ltp.reduce(system, order).report.relative_error for order in (5, 6))
     assert sixth < fifth and ltp.reduce(system, tolerance=1.01 * fifth).report.order <= 5
+
+
+@serial
+def test_orders_keep_their_promises_where_descents_gain_tenfold_or_end_near_rounding():
+    normal = np.random.default_rng(9).normal
+    A = normal(size=(30, 30))
+    A -= (la.eigvals(A).real.max() + 0.3) * np.eye(30)
+    B = {0: normal(size=(30, 1)), 1: normal(size=(30, 1)) / 2, 3: -0.15j * normal(size=(30, 1))}
+    system = ltp.LTPSystem(A, B, {0: normal(size=(1, 30)), 1: -0.5j * normal(size=(1, 30))}, period=1.3)
+    errors = {order: ltp.reduce(system, order).report.relative_error for order in (10, 15, 16)}
+    assert errors[16] <= errors[15] and ltp.reduce(system, tolerance=1.15 * errors[10]).report.order <= 10
