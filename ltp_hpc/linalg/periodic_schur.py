@@ -40,12 +40,13 @@ class PeriodicSchur:
     logarithms: Array
 
 
-def product_logarithms(factors: Sequence[Array]) -> Array:
+def product_logarithms(factors: Sequence[Array], count: int | None = None) -> Array:
     """The logarithms of the eigenvalues of factors[-1] @ ... @ factors[0], largest real part first.
 
-    The factors are real and square. Imaginary parts are in (-π, π].
+    The factors are real and square. Imaginary parts are in (-π, π]. With `count`, later ones may be left out.
     """
-    return rightmost_first(periodic_schur(factors).logarithms)
+    logarithms = periodic_schur(factors, count).logarithms
+    return rightmost_first(logarithms[~np.isnan(logarithms)])
 
 
 def separated_logarithms(factors: Callable[[], Iterable[Array]], n: int, count: int) -> Array | None:
@@ -64,7 +65,7 @@ def separated_logarithms(factors: Callable[[], Iterable[Array]], n: int, count: 
             if la.norm(basis[:, :k] - start[:, :k] @ turn) <= _CLOSURE:
                 blocks = np.array(triangles)[:, :k, :k]
                 blocks[-1] = turn @ blocks[-1]
-                return product_logarithms(blocks)
+                return product_logarithms(blocks, count)
         with np.errstate(divide="ignore", invalid="ignore"):
             growths = np.log(np.abs([triangle.diagonal() for triangle in triangles])).sum(axis=0)
             if not growths[count - 1] - growths[-1] > -np.log(_CLOSURE) / _SWEEPS:
@@ -83,7 +84,7 @@ def leading_logarithms(factors: Array, count: int) -> Array:
     while len(found) < count:
         product, scale = scaled_product(deflated)
         if not np.isfinite(product).all():
-            return product_logarithms(factors)
+            return product_logarithms(factors, count)
         form, vectors = la.schur(product)
         values = la.eigvals(form)
         logarithms = rightmost_first(_log_moduli(values) + scale + 1j * _angles(values))
@@ -95,7 +96,7 @@ def leading_logarithms(factors: Array, count: int) -> Array:
             basis = start if j == len(deflated) - 1 else image
             factor -= basis @ (basis.T @ factor)
         if not la.norm(image - start @ (start.T @ image)) <= _CLOSURE:
-            return product_logarithms(factors)
+            return product_logarithms(factors, count)
         found = np.concatenate([found, logarithms])
     return found
 
@@ -116,13 +117,16 @@ def scaled_product(factors: Array) -> tuple[Array, float]:
         factors = np.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
 
 
-def periodic_schur(factors: Sequence[Array]) -> PeriodicSchur:
-    """The periodic Schur form of real square factors, as far as clusters of similar modulus."""
+def periodic_schur(factors: Sequence[Array], count: int | None = None) -> PeriodicSchur:
+    """The periodic Schur form of real square factors, as far as clusters of similar modulus.
+
+    With `count`, a block that lies wholly beyond so many eigenvalues may stay unsplit, with NaN for its logarithms.
+    """
     stack = np.ascontiguousarray(factors, dtype=float)
     if not np.isfinite(stack).all():
         raise NumericalError("a factor of the matrix product holds NaN or infinity")
     n = stack.shape[1]
-    bases, logarithms, edges = np.empty_like(stack), np.empty(n, complex), [n]
+    bases, logarithms, edges = np.empty_like(stack), np.full(n, np.nan, complex), [n]
     # A start in general position makes the iteration sort the eigenvalues, whatever the factors' structure.
     pending = [(0, stack, la.qr(np.random.default_rng(0).standard_normal((n, n)))[0])]
     for sweep, tolerance in enumerate(_TOLERANCES):
@@ -135,7 +139,9 @@ def periodic_schur(factors: Sequence[Array]) -> PeriodicSchur:
             for part in _decoupled_parts(closure, tolerance):
                 R, Z = triangles[:, part, part], closure[part, part]
                 found = _narrow_logarithms(R, Z)
-                if found is None:
+                if found is None and first + part.start >= (count or n):
+                    edges.append(first + part.start)
+                elif found is None:
                     start = Z @ _ritz_rotation(R, Z, offset=sweep % 2 / 2)
                     R[-1] = Z @ R[-1]
                     pending.append((first + part.start, R, start))
@@ -143,7 +149,9 @@ def periodic_schur(factors: Sequence[Array]) -> PeriodicSchur:
                     logarithms[first + part.start : first + part.stop] = found
                     edges.append(first + part.start)
         if not pending:
-            return PeriodicSchur(bases, _clusters(logarithms.real, sorted(edges)), logarithms)
+            return PeriodicSchur(
+                bases, _clusters(np.fmax(logarithms.real, -np.inf), sorted(edges)), logarithms
+            )
     raise NumericalError(
         f"the periodic Schur form did not converge in {len(_TOLERANCES)} sweeps: "
         "some eigenvalues of the product are too sensitive for double precision"

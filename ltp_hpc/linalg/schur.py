@@ -129,9 +129,13 @@ class Schur:
         """Column j of the result is (shifts[j] - Q)⁻¹ F[:, j]."""
         return self.U @ shifted_back_substitution(self.T, shifts, self.U.conj().T @ F)
 
+    def triangular_factor(self, B: Array) -> Array:
+        """Uᴴ times the `complex_factor`."""
+        return _hammarling(self.T, (narrowed(B).conj().T @ self.U).conj().T)
+
     def complex_factor(self, B: Array) -> Array:
         """L with L Lᴴ the Gramian of (Q, B). Unlike the Gramian, it keeps what is below √ε."""
-        return self.U @ _hammarling(self.T, self.U.conj().T @ narrowed(B))
+        return self.U @ self.triangular_factor(B)
 
     def factor(self, B: Array) -> Array:
         """A real square L with L Lᵀ the Gramian of (Q, B)."""

@@ -15,6 +15,8 @@ from ltp_hpc.systems.operators import mean_pencil
 from ltp_hpc.systems.system import LTPSystem, as_sparse
 
 _MOST_FULL_ITERATIONS = 200
+# From this order on, a search leaves IRKA once it stalls, unless it is then within this factor of the goal.
+_DEAR_ORDER, _NEAR_MISS = 50, 1.03
 
 
 class Irka(Method):
@@ -36,9 +38,19 @@ class Irka(Method):
         return self._found[order][1]
 
     def build(self, order: int, goal: float = 0.0) -> Outcome:
+        if goal and order >= _DEAR_ORDER and not self.problem.surrogate.has_separate_lift:
+            rough = self.problem.on_root(
+                lambda: irka_on_surrogate(self.problem.balancing(), order, as_start=True)
+            )
+            error = self.problem.measure(rough.model, with_bounds=False).error
+            if error is not None and not goal < error < _NEAR_MISS * goal:
+                return rough
         if self.problem.system.comm.size > 1 and len(self.expected) > 1:
             self._work_ahead(order)
         return self.problem.on_root(self.on_surrogate, order)
+
+    def polished(self, order: int, allowed: float) -> list[Outcome]:
+        return [self.build(order)] if order >= _DEAR_ORDER else []
 
     def _work_ahead(self, order: int) -> None:
         """Share among the ranks this order, and the later ones for which the surrogate should be fine enough."""

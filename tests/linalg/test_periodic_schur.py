@@ -66,6 +66,13 @@ def test_a_few_columns_find_the_logarithms_before_a_gap_and_give_up_without_one(
     assert separated_logarithms(lambda: disguised(np.diag(-0.01 * np.arange(15)), 4), 15, count) is None
 
 
+def test_logarithms_beyond_those_wanted_need_not_be_resolved():
+    flow = 12 * (1.9 * np.eye(70, k=-1) - 2 * np.eye(70) + 0.1 * np.eye(70, k=1))
+    factors = disguised(la.block_diag(0.0, -50.0, 30 * flow - 200 * np.eye(70)), 200)
+    np.testing.assert_allclose(product_logarithms(factors, 2)[:2], [0, -50], atol=1e-9)
+    assert len(product_logarithms(factors, 2)) < 72
+
+
 def test_structured_factors_are_sorted_and_signs_are_kept():
     logarithms = product_logarithms([np.diag([1e-5, -1.0, -1.0, 1e5])] * 101)
     expected = [505 * np.log(10), 1j * np.pi, 1j * np.pi, -505 * np.log(10)]

@@ -41,6 +41,8 @@ def lifted_norm(system: DenseSystem, schur: Schur) -> float:
     B, Ct = system.B.lift(), system.C.T.lift()
     if B.shape[1] > Ct.shape[1]:
         B, Ct, schur = Ct, B, schur.transposed
+    if Ct.shape[1] < len(Ct):
+        return float(np.linalg.norm(Ct.T @ schur.U @ schur.triangular_factor(B)))
     factor = schur.complex_factor(B)
     return float(np.linalg.norm(narrowed(np.hstack([factor.real, factor.imag])).T @ Ct))
 
