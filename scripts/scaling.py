@@ -36,11 +36,11 @@ sys.exit(status)
 """
 
 
-def job(grid: int, samples: int = 25) -> list[Any]:
-    return ["reduce", "heat3d", "--grid", grid, "--samples", samples, "--order", 10, "--method", "irka"]
-
-
 def run_study(study: str, arguments: argparse.Namespace) -> Runs:
+    def job(grid: int, samples: int = 25) -> list[Any]:
+        options = ["--order", 10, "--method", "irka", "--solver", arguments.solver]
+        return ["reduce", "heat3d", "--grid", grid, "--samples", samples, *options]
+
     launcher, counts, grid = arguments.launcher, arguments.ranks, arguments.grid
     if study == "strong":
         plan = [(f"P = {ranks}", job(grid), ranks) for ranks in counts]
@@ -118,6 +118,7 @@ def main() -> None:
     parser.add_argument("--grid", type=int, default=100, help="of strong, samples and reductions")
     parser.add_argument("--weak-grid", type=int, default=64, help="of one rank, in weak")
     parser.add_argument("--sizes", nargs="+", type=int, default=[46, 100], help="the grids of size")
+    parser.add_argument("--solver", choices=["auto", "direct", "iterative"], default="auto")
     parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
     if "{ranks}" not in arguments.launcher:
