@@ -37,7 +37,7 @@ def kill_job(launcher: subprocess.Popen) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=10)
-    parser.add_argument("--grid", type=int, default=50)
+    parser.add_argument("--grid", type=int, default=90)
     parser.add_argument("--output", type=Path, default=Path("output"))
     arguments = parser.parse_args()
     job = ["reduce", "heat3d", "--grid", arguments.grid, "--samples", 25, "--order", 10, "--method", "irka"]
