@@ -34,10 +34,8 @@ TOLERANCE = 1e-6  # on the relative move of the poles under a full step
 MOST_ITERATIONS = 400
 _COST_NOISE = 1e-11
 _MEMORY = 6
-_STALL, _STALL_STEPS = (
-    2e-3,
-    3,
-)  # a start is done when so many steps gain less than this share of the squared error
+# A start is done when so many steps gain less than this share of the squared error.
+_STALL_STEPS, _STALL = 3, 2e-3
 _SHORTEST_STEP = 2.0**-12
 
 

@@ -96,9 +96,10 @@ class Problem:
             distance, doubt = kernel.measured_distance(form.system)
             self._measured[model] = kernel, form.system, Figures(distance, doubt + form.distance)
         _, reduced, figures = self._measured[model]
-        if model.A.harmonics or not with_bounds:
-            return figures
-        return replace(figures, bounds=error_bounds(self.surrogate.exact_lift(), reduced))
+        if with_bounds and figures.bounds is None and not model.A.harmonics:
+            figures = replace(figures, bounds=error_bounds(self.surrogate.exact_lift(), reduced))
+            self._measured[model] = kernel, reduced, figures
+        return figures
 
     def measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
         return self.on_root(self.figures, model, with_bounds, stage="error")

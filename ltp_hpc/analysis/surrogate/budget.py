@@ -10,10 +10,6 @@ ERROR_ACCURACY = 5e-3  # of an error or a distance, relative to itself
 STEERING = 0.1  # the same for the surrogate that a model is built from, whose effect is of second order
 LEVEL = 1e-2  # an error far below the accuracy says little of the true one, so refinement goes in such steps
 MEASURING = 1e-3  # of a tolerance, for the uncertainty of a distance between two small systems
-ROUGH_FORM = (
-    100.0  # times the accuracy that is likely to be needed: a dense form that beats a slow sparse route
-)
-ROUGH_NORM = 1e-3  # the same for a norm alone, which then gets a warning
 AIM = 0.4  # of what is allowed, so that one refinement is enough
 
 # A surrogate's accuracy is its distance from the model, relative to the norm.
@@ -22,7 +18,11 @@ FINEST = 1e-10
 FIRST_LIFT = 1e-3  # of a lift that is not the kernel, and so far larger
 _FINEST_HARMONIC, _LARGE_HARMONIC = 1e-7, 5000  # states, beyond which each further digit takes minutes
 
-# The shares of that distance. Rounding error comes on top.
+# How rough a dense result may be, to take over from a slow sparse route.
+ROUGH_FORM = 100.0  # times the accuracy that is likely to be needed
+ROUGH_NORM = 1e-3  # of a norm alone, which then gets a warning
+
+# The shares of a surrogate's distance. Rounding error comes on top.
 TAIL, SOLVES, COMPRESSION = 0.55, 0.25, 0.2
 
 # Solves cannot be mended afterwards. Where they are dear and nothing says how small the error will be, they are

@@ -76,7 +76,8 @@ class Ladder:
         bar, gain = goal or error, error / self.starts(order).best.error
         for lower in range(order - 1, max(order - 1 - _LOOK_BACK, 0), -1):
             hope = min(max(gain**2, _HOPE * gain), _HOPE)
-            hope *= lower < order - 1 or not found.near_rounding
+            if found.near_rounding and lower == order - 1:
+                hope = 0.0
             foreseen = self.starts(order).best.error * self.optimiser.falls_by(order, lower) / _FORESIGHT
             if hope * foreseen <= bar and hope * (start := self.starts(lower).best.error) <= bar:
                 gain = min(gain, (own := self._descent(lower, goal).error) / start)
