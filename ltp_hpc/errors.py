@@ -36,7 +36,12 @@ class OutOfPatience(SlowConvergence):
 
 
 class UnstableError(NumericalError):
-    """The model has an eigenvalue or Floquet exponent, `exponent`, outside the open left half-plane."""
+    """The model has an eigenvalue or Floquet exponent, `exponent`, outside the open left half-plane.
+
+    `hint` names a slip in writing the model that would explain that, if there is one.
+    """
+
+    hint = ""
 
     def __init__(self, exponent: complex, kind: str = "eigenvalue", subject: str = "the model") -> None:
         super().__init__(exponent, kind, subject)
@@ -52,7 +57,8 @@ class UnstableError(NumericalError):
                 f"{subject} is unstable, or too nearly so to tell: "
                 f"its {kind} {value} is on the imaginary axis to rounding error"
             )
-        return f"{subject} is unstable: it has the {kind} {value}, so its H2 norm is infinite"
+        hint = f"; {self.hint}" if self.hint else ""
+        return f"{subject} is unstable: it has the {kind} {value}, so its H2 norm is infinite{hint}"
 
 
 class UndecidedError(NumericalError):

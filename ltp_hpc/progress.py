@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 logger = logging.getLogger("ltp_hpc")
@@ -12,6 +14,20 @@ def warn(message: str, comm: Any = None) -> None:
     """Warn from rank 0 of `comm`. Leave `comm` out in code that only one rank runs."""
     if comm is None or comm.rank == 0:
         logger.warning("%s", message)
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """Drop the warnings of work on a model that is not the user's."""
+
+    def is_progress(record: logging.LogRecord) -> bool:
+        return record.levelno < logging.WARNING
+
+    logger.addFilter(is_progress)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_progress)
 
 
 def advance(task: str, fraction: float, detail: str = "", comm: Any = None) -> None:

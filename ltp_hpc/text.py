@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+from collections.abc import Iterable
 from pathlib import Path
 
 from ltp_hpc.errors import InputError, suggestion
@@ -27,6 +28,13 @@ def encoding_of(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def listed(items: Iterable[str], last: str = "and", most: int = 6) -> str:
+    """The items as in a sentence: "a, b and c"."""
+    words = list(items)
+    words = words if len(words) <= most else [*words[: most - 1], f"{len(words) - most + 1} more"]
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
 def unreadable(path: Path, error: OSError) -> InputError:
     """The refusal of a file that cannot be opened, with the near name if it is mistyped."""
     if not isinstance(error, FileNotFoundError):
@@ -38,7 +46,7 @@ def unreadable(path: Path, error: OSError) -> InputError:
     return InputError(f"{path} does not exist: {near if near.endswith('?') else 'check the path'}")
 
 
-def read_text(path: str | Path, *, fallback: str | None = None) -> str:
+def read_text(path: str | Path, *, fallback: str | None = None, largest: int = _LARGEST_TEXT) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with plain line ends and no byte-order mark.
 
     `fallback` is the code page to assume otherwise, for a caller to whom only the ASCII part matters.
@@ -46,12 +54,14 @@ def read_text(path: str | Path, *, fallback: str | None = None) -> str:
     path = Path(path)
     try:
         with path.open("rb") as file:
-            content = file.read(_LARGEST_TEXT + 1)
+            content = bytearray()
+            while len(content) <= largest and (piece := file.read(1 << 20)):  # one read would reserve it all
+                content += piece
     except OSError as error:
         raise unreadable(path, error) from error
-    if len(content) > _LARGEST_TEXT:
-        raise InputError(f"{path} is past the limit of {_LARGEST_TEXT >> 20} MiB for a text file")
-    encoding = encoding_of(content)
+    if len(content) > largest:
+        raise InputError(f"{path} is past the limit of {largest >> 20} MiB for a text file")
+    encoding = encoding_of(bytes(content[:8]))
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:

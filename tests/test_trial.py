@@ -10,14 +10,11 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from trials import draws, frequency, judging, monodromy, parts, references
+from trials.model import Figure, Model
+from trials.running import Command, Outcome
 
 SCRIPTS = Path(__file__).resolve().parents[1] / "scripts"
-sys.path.insert(0, str(SCRIPTS))
-
-from trials import draws, frequency, judging, monodromy, parts, references  # noqa: E402
-from trials.model import Figure, Model  # noqa: E402
-from trials.running import Command, Outcome  # noqa: E402
-
 pytestmark = pytest.mark.serial
 
 

@@ -55,7 +55,9 @@ def verdict(system: LTPSystem, solver: str, statistics: SolverStatistics) -> tup
 
         try:
             return True, "proved" if require_stable(system, route, open_run) else runs[-1].guarantee
-        except UnstableError:
+        except UnstableError as error:
+            if error.hint:
+                warn(f"the model is unstable; {error.hint}", system.comm)
             return False, None
         except UndecidedError as error:
             warn(str(error), system.comm)

@@ -12,7 +12,7 @@ from ltp_hpc import __version__
 from ltp_hpc.errors import InputError, suggestion
 
 _EPILOG = """\
-MODEL is a .mat or .npz file, a folder of MatrixMarket or PETSc matrices, a TOML case, or a built-in model:
+MODEL is a .mat or .npz file, a folder of exported matrices, a TOML case, or a built-in model:
 heat1d, heat2d, heat3d, scanner2d, stirred2d or transmission-line. Options with one dash go to PETSc.
 
 exit status: 0 done; 2 input refused; 3 numerical failure or unstable model; 75 stopped by a signal

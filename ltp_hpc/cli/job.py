@@ -13,7 +13,7 @@ import numpy as np
 
 from ltp_hpc import api
 from ltp_hpc.cli.console import clear_progress
-from ltp_hpc.cli.summary import Rows, cost_rows, labelled, model_row
+from ltp_hpc.cli.summary import Rows, cost_rows, labelled, model_row, origin_rows
 from ltp_hpc.errors import InputError
 from ltp_hpc.io.atomic import check_writable, writing
 from ltp_hpc.io.csv_tables import read_table
@@ -117,12 +117,16 @@ class Job:
         if self.arguments.plot and self.arguments.command in _ONLY_GEOMETRY:
             self.write(self.arguments.plot, plot_geometry, self.system.geometry, self.name)
         report = {"command": self.arguments.command, "model": self.arguments.model, **report}
+        if origins := getattr(self.model, "origins", None):
+            report["matrices"] = origins
         report["seconds"] = time.perf_counter() - self.started
         self.write(self.arguments.report, write_report, report)
         wrote = [("wrote", ", ".join(self._written))] if self._written else []
         if self.comm.rank == 0:
             clear_progress()
-            summary = labelled([model_row(self.name, self.model), *rows, *cost_rows(report), *wrote])
+            summary = labelled(
+                [model_row(self.name, self.model), *origin_rows(origins), *rows, *cost_rows(report), *wrote]
+            )
             print(summary + (f"\n\n{text}" if text else ""), flush=True)
 
 

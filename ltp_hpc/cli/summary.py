@@ -39,6 +39,21 @@ def model_row(name: str, system: Any) -> tuple[str, str]:
     return "model", f"{name}: {', '.join(sizes)}, {timing}"
 
 
+def origin_rows(origins: Mapping[str, str] | None) -> Rows:
+    """Which file or variable became which matrix. Of many Fourier terms, the first few."""
+    if not origins:
+        return []
+    texts = []
+    for letter in "ABCDE":
+        own = [
+            name if name == text else f"{name} = {text}"
+            for name, text in origins.items()
+            if name[0] == letter
+        ]
+        texts += own if len(own) <= 3 else [*own[:2], f"{len(own) - 2} more terms"]
+    return [("matrices", ", ".join(texts) + "; no E" * ("E" not in origins))]
+
+
 def cost_rows(report: Mapping[str, Any]) -> Rows:
     rows = []
     if (solver := report.get("solver")) and solver["solves"]:

@@ -16,6 +16,7 @@ from ltp_hpc.linalg.layout import Array, Layout
 from ltp_hpc.linalg.parallel import collectively, on_root
 from ltp_hpc.models.grids.finite_differences import GridGeometry
 from ltp_hpc.models.meshes.finite_elements import MeshGeometry
+from ltp_hpc.models.meshes.shapes import by_shape, determinants, jacobians, rule
 from ltp_hpc.systems.system import LTPSystem, as_sparse
 
 _SLAB = 1 << 20  # values that rank 0 holds at a time, or one plane of the grid if that is more
@@ -70,12 +71,14 @@ def _write_mesh(path: Path, geometry: MeshGeometry, fields: dict[str, Array]) ->
     mesh, suffix = geometry.mesh, path.suffix.lower()
     nodal = np.zeros((len(fields), len(mesh.points)))
     nodal[:, geometry.unknowns] = list(fields.values())
-    cells = mesh.cells.copy()
-    inverted = np.linalg.det(mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]) < 0
-    cells[inverted, :2] = cells[inverted, 1::-1]  # ParaView integrates with signed volumes
+    blocks = []
+    for shape, _, nodes in by_shape(mesh.cells, mesh.dimension, most=len(mesh.cells)):
+        inverted = determinants(jacobians(mesh.points[nodes], rule(shape).gradients[:1]))[:, 0] < 0
+        nodes[inverted] = nodes[inverted][:, shape.mirror]  # ParaView integrates with signed volumes
+        blocks.append((shape.name, nodes))
     file = meshio.Mesh(
         np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dimension))),
-        [("triangle" if mesh.dimension == 2 else "tetra", cells)],
+        blocks,
         point_data={escaped(name, suffix): values for name, values in zip(fields, nodal, strict=True)},
     )
     with atomic_path(path) as temporary:

@@ -42,13 +42,15 @@ def _sums(matrix: Matrix, layout: Layout) -> Array:
 
 def fingerprint(system: SparseSystem) -> Array:
     """Rows of a value and its scale. Collective."""
-    system = replace(system, minorants=None)
+    on_mesh, system = system.minorants is not None, replace(system, minorants=None)
     sizes = [system.n, system.inputs, system.outputs, system.period or 0.0, *system.A.basis.terms]
     for port in (system.B, system.Ct):
         sizes += [port.basis.count, *getattr(port.basis, "terms", ())]
-    return np.vstack(
-        [np.column_stack([sizes, np.abs(sizes)]), *(_sums(X, system.layout) for X in system.matrices())]
-    )
+    sums = [_sums(X, system.layout) for X in system.matrices()]
+    for port in sums[len(system.A.parts) :][:2] if on_mesh else ():
+        # A point on a cell's face leaves rounding error on the other corners, so no row is its own measure.
+        port[1:, 1] = np.inf
+    return np.vstack([np.column_stack([sizes, np.abs(sizes)]), *sums])
 
 
 def same_fingerprint(first: Array, second: Array) -> bool:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
+import re
 import resource
 import sys
 from pathlib import Path
@@ -33,39 +35,63 @@ def _cgroup_limits() -> list[int]:
     return limits
 
 
-def available_memory() -> int:
+def _stated_memory() -> int | None:
+    if not (text := os.environ.get(LIMIT_VARIABLE)):
+        return None
+    try:
+        return int(float(text) * 1e9)
+    except (ValueError, OverflowError):
+        raise InputError(f"{LIMIT_VARIABLE} must be a number of gigabytes, not {text!r}") from None
+
+
+def _machine_memory() -> int:
     """The bytes that all ranks on this machine may use together."""
-    if text := os.environ.get(LIMIT_VARIABLE):
-        try:
-            return int(float(text) * 1e9)
-        except (ValueError, OverflowError):
-            raise InputError(f"{LIMIT_VARIABLE} must be a number of gigabytes, not {text!r}") from None
+    if (stated := _stated_memory()) is not None:
+        return stated
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()])
 
 
-def _fullest_machine(size: float, comm: Comm) -> tuple[float, float]:
-    """The bytes needed and the bytes there, on the machine where their ratio is worst."""
+def _left_to_process() -> float:
+    """The bytes that `ulimit -v` and `ulimit -d` still leave this process. Its libraries take a good part."""
+    left = math.inf
+    for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY and _stated_memory() is None:
+            status = Path("/proc/self/status")
+            used = re.search(rf"{field}:\s*(\d+) kB", status.read_text() if status.exists() else "")
+            left = min(left, max(limit - (1024 * int(used[1]) if used else 0), 1))
+    return left
+
+
+def available_memory() -> float:
+    """The bytes that this process could use if it were alone on its machine."""
+    return min(_machine_memory(), _left_to_process())
+
+
+def _tightest_limit(size: float, comm: Comm) -> tuple[float, float, str]:
+    """The bytes needed and the bytes there where their ratio is worst, and the words for that place."""
     needed: dict[str, float] = {}
-    limits = {}
-    for machine, share, limit in comm.allgather((MPI.Get_processor_name(), size, available_memory())):
+    limits, places = {}, []
+    own = MPI.Get_processor_name(), size, _machine_memory(), _left_to_process()
+    for machine, share, limit, left in comm.allgather(own):
         needed[machine] = needed.get(machine, 0.0) + share
         limits[machine] = max(limit, 1)
-    worst = max(needed, key=lambda machine: needed[machine] / limits[machine])
-    return needed[worst], limits[worst]
+        places.append((share, left, "in one process, to which ulimit leaves"))
+    machines = [(needed[machine], limits[machine], "on one machine, which has") for machine in needed]
+    return max(machines + places, key=lambda place: place[0] / place[1])
 
 
 def copies_that_fit(size: float, comm: Comm) -> float:
     """How many times `size` bytes on each rank fit in memory. The same on every rank."""
-    needed, limit = _fullest_machine(size, comm)
+    needed, limit, _ = _tightest_limit(size, comm)
     return limit / max(needed, 1.0)
 
 
 def require_memory(size: float, what: str, comm: Comm) -> None:
     """Refuse, on every rank, work that needs `size` bytes on this rank if some machine lacks them."""
-    needed, limit = _fullest_machine(size, comm)
+    needed, limit, place = _tightest_limit(size, comm)
     if needed > limit:
         raise InputError(
-            f"{what} needs about {needed / 1e9:.3g} GB of memory on one machine, which has {limit / 1e9:.3g} GB: "
+            f"{what} needs about {needed / 1e9:.3g} GB of memory {place} {limit / 1e9:.3g} GB: "
             f"use more machines or a smaller model ({LIMIT_VARIABLE} overrides the limit)"
         )
 

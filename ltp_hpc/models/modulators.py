@@ -63,7 +63,7 @@ def with_gains(
         B, Ct = _port(data.B, inputs, "B", period), _port(data.Ct, outputs, "C", period)
         data = replace(data, A=replace(data.A, period=period), B=B, Ct=Ct)
     D = None if system.D is None else _product(V.T, _product(system.D.over(period), W))
-    return wrap(data, system.comm, D, system.geometry)
+    return wrap(data, system.comm, D, system.geometry, system.origins)
 
 
 def _product(left: PeriodicMatrix, right: PeriodicMatrix) -> PeriodicMatrix:

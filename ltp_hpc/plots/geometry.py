@@ -10,7 +10,8 @@ import numpy as np
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.models.case import Case
 from ltp_hpc.models.grids.finite_differences import GridGeometry
-from ltp_hpc.models.meshes.finite_elements import MeshGeometry, wall_facets
+from ltp_hpc.models.meshes.finite_elements import MeshGeometry
+from ltp_hpc.models.meshes.groups import wall_facets
 
 _WALL_COLORS = {"Dirichlet": "#222222", "Neumann": "#b0b0b0", "Robin": "#009e73"}
 _PROBE_STYLES = {"source": ("#d55e00", "o"), "sensor": ("#0072b2", "^")}
@@ -61,10 +62,11 @@ def _draw_line(axes: Any, walls: list[tuple[str, Array]]) -> None:
 
 
 def _draw_plane(axes: Any, walls: list[tuple[str, Array]], mesh: Any) -> None:
-    from matplotlib.collections import LineCollection
+    from matplotlib.collections import LineCollection, PolyCollection
 
     if mesh is not None and len(mesh.cells) <= _MOST_DRAWN_CELLS:
-        axes.triplot(*mesh.points.T, mesh.cells, color="#dddddd", linewidth=0.5)
+        style = {"facecolors": "none", "edgecolors": "#dddddd", "linewidths": 0.5}
+        axes.add_collection(PolyCollection(mesh.points[mesh.cells], **style))
     for kind, edges in walls:
         axes.add_collection(
             LineCollection(edges, colors=_WALL_COLORS[kind], linewidths=3, capstyle="round", zorder=3)

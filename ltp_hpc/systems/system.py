@@ -46,6 +46,7 @@ class LTPSystem:
     D: PeriodicMatrix | None
     comm: Comm
     geometry: Any  # the domain, for plots and fields; None for a model that is only matrices
+    origins: dict[str, str]  # for a model from files: the file or variable that became each matrix
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class LTPSystem:
         comm: Comm = None,
     ) -> None:
         self.comm = communicator(A.getComm() if comm is None and isinstance(A, PETSc.Mat) else comm)
-        self.geometry = None
+        self.geometry, self.origins = None, {}
         period = checked_period(period)
         if samples is not None and (not isinstance(samples, numbers.Integral) or samples < 1):
             raise InputError(f"samples must be a positive whole number, not {samples!r}")
@@ -86,10 +87,11 @@ class LTPSystem:
         comm: Comm,
         D: PeriodicMatrix | None = None,
         geometry: Any = None,
+        origins: dict[str, str] | None = None,
     ) -> LTPSystem:
         """A system around storage that the package built itself, and so needs no checks."""
         system = cls.__new__(cls)
-        system.data, system.comm, system.geometry = data, comm, geometry
+        system.data, system.comm, system.geometry, system.origins = data, comm, geometry, origins or {}
         system.D = None if D is None else D.over(data.period)
         return system
 
@@ -180,9 +182,9 @@ def from_root(build: Callable[[], LTPSystem], comm: Comm) -> LTPSystem:
         if isinstance(data, SparseSystem):
             matrices = iter(data.matrices())
             data = data.mapped(Layout(None, (0, data.n)), lambda matrix: np.empty(0))
-        outline = data, whole.D, whole.geometry
-    data, D, geometry = comm.bcast(outline) if comm.size > 1 or not outline else outline
+        outline = data, whole.D, whole.geometry, whole.origins
+    data, D, geometry, origins = comm.bcast(outline) if comm.size > 1 or not outline else outline
     if isinstance(data, SparseSystem):
         layout = Layout.even(data.n, comm)
         data = data.mapped(layout, lambda _: layout.scatter(next(matrices, None)))
-    return wrap(data, comm, D, geometry)
+    return wrap(data, comm, D, geometry, origins)

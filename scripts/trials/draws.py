@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from trials import constant_families, grid_families, monodromy, periodic_families
+from trials import constant_families, export_families, grid_families, monodromy, periodic_families
 from trials.model import Model, Variables, dense, states
 from trials.parts import Random, decades, pick
 
@@ -35,6 +35,8 @@ FAMILIES: list[Callable[[Random], Model]] = [
     periodic_families.switched,
     grid_families.grid_flow,
     grid_families.grid_stirred,
+    export_families.exported,
+    export_families.meshed,
 ]
 NAMES = [family.__name__ for family in FAMILIES]
 
@@ -64,7 +66,8 @@ class Draw:
         """Write the model, and give the words of each command."""
         path = folder / ("model.toml" if self.model.case else "model.mat")
         if self.model.case:
-            path.write_text(self.model.case, encoding="utf-8")
+            for name, text in {path.name: self.model.case, **self.model.files}.items():
+                (folder / name).write_text(text, encoding="utf-8")
         else:
             scipy.io.savemat(path, self.stored, do_compression=True)
         more = {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +38,7 @@ class Model:
     axes: tuple[np.ndarray, np.ndarray] | None = None  # A is their Kronecker sum, and there is no E
     equivalent: Variables | None = None  # a smaller model with the same kernel,
     mismatch: float = 0.0  # to within this part of the norm
+    files: dict[str, str] = field(default_factory=dict)  # that the case names
 
 
 def dense(matrix: Any) -> np.ndarray:

@@ -2,6 +2,7 @@ import errno
 import os
 import shutil
 import signal
+from itertools import product
 from pathlib import Path
 
 import independent
@@ -20,6 +21,8 @@ def model(kind="symmetric", comm=None):
         Q, B, C = independent.random_matrices(0, n=8, harmonics=(1, 0))
         d = np.logspace(-4, 4, 8)
         return ltp.LTPSystem(Q * d / d[:, None], B / d[:, None, None], C * d[:, None], period=1.0, comm=comm)
+    if kind == "mesh":  # its points are on faces of cells, where weights are rounding error
+        return ltp.load(STORED / "mesh_case_v1.toml", comm=comm)
     if kind == "periodic":
         A, B, C, E = independent.periodic_state_matrices(0, n=4)
         return ltp.LTPSystem(A, B[:, 0, 0], C[:, :, 0], E=E, period=1.0, comm=comm)
@@ -129,8 +132,10 @@ def test_a_full_disk_leaves_the_earlier_checkpoint_whole_and_the_work_going(comm
     assert again.resumed and again.h2_error == first.h2_error
 
 
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("kind", ["symmetric", "advective", "periodic", "scaled", "dense"])
+@pytest.mark.parametrize(
+    ("kind", "version"),
+    [*product(["symmetric", "advective", "periodic", "scaled", "dense"], [1, 2]), ("mesh", 2)],
+)
 def test_a_stored_checkpoint_resumes(comm, folder, kind, version):
     if comm.rank == 0:
         shutil.copytree(STORED / f"checkpoint-v{version}" / kind, folder, dirs_exist_ok=True)

@@ -5,6 +5,7 @@ from urllib.parse import unquote
 import meshio
 import numpy as np
 import pytest
+from mesh_cases import PLANE, box_mesh, system_on
 
 from ltp_hpc import models
 from ltp_hpc.errors import InputError
@@ -50,6 +51,21 @@ def test_a_mesh_field_lands_on_its_nodes(suffix, folder):
     data = {unquote(key): x.ravel() for key, x in file.point_data.items()}
     assert data[NAME] @ file.points == pytest.approx(place)
     assert np.array_equal(data["one"], np.hypot(*file.points[:, :2].T) > 0.081)
+
+
+@pytest.mark.parametrize("shapes", [PLANE[-1], ("wedge", "tetra", "hexahedron", "pyramid")], ids="+".join)
+def test_a_mesh_of_mixed_shapes_is_written_right_side_out(comm, folder, shapes):
+    mesh = box_mesh([[1, 0], [0, 2], range(5)][-2 if shapes in PLANE else 0 :], shapes)
+    at = {"at": [0.25] * mesh.dimension}
+    system = system_on(mesh, comm, sources=at, sensors=at)
+    write_fields(folder / "field.vtu", system, {"sensor": system.C(0)})
+    file = meshio.read(folder / "field.vtu")
+    assert file.point_data["sensor"] @ file.points[:, : mesh.dimension] == pytest.approx(at["at"])
+    assert sorted(block.type for block in file.cells) == sorted(shapes)
+    for block in file.cells:
+        edges = {"quad": [1, 3], "triangle": [1, 2], "hexahedron": [1, 3, 4], "pyramid": [1, 3, 4]}
+        corners = file.points[block.data, : mesh.dimension]
+        assert (np.linalg.det(corners[:, edges.get(block.type, [1, 2, 3])] - corners[:, :1]) > 0).all()
 
 
 def test_a_failed_write_ends_on_every_rank_and_keeps_the_earlier_file(folder, monkeypatch):

@@ -7,15 +7,27 @@ sparse matrices, or a Floquet exponent that a second computation confirms; and n
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
 from ltp_hpc.analysis.floquet.exponents import least_stable
 from ltp_hpc.analysis.surrogate.full_order import FullOrderRun
-from ltp_hpc.errors import NumericalError, SlowConvergence, UndecidedError, refuse_unless_left
+from ltp_hpc.analysis.surrogate.slips import likely_slips
+from ltp_hpc.errors import (
+    LTPError,
+    NumericalError,
+    SlowConvergence,
+    UndecidedError,
+    UnstableError,
+    refuse_unless_left,
+)
 from ltp_hpc.linalg.parallel import on_root
-from ltp_hpc.systems.route import Route
-from ltp_hpc.systems.system import LTPSystem, in_good_states
+from ltp_hpc.linalg.petsc import Resource
+from ltp_hpc.linalg.solvers.ksp import SolverStatistics
+from ltp_hpc.progress import silence
+from ltp_hpc.systems.route import Route, choose_route
+from ltp_hpc.systems.system import LTPSystem, as_sparse, in_good_states
 
 
 def _dense_look(system: LTPSystem) -> tuple[complex, float] | None:
@@ -40,6 +52,23 @@ def require_stable(system: LTPSystem, route: Route, open_run: Callable[[], FullO
 
     Returns whether its dense exponents showed that. If not, the run from `open_run` did.
     """
+    try:
+        return _judge(system, route, open_run)
+    except UnstableError as error:
+        rivals = likely_slips(system, error.exponent)
+        error.hint = "; ".join(hint for hint, meant in rivals if _is_stable(meant))
+        raise
+
+
+def _is_stable(system: LTPSystem) -> bool:
+    route = choose_route(system.data)
+    with Resource() as scope, silence(), suppress(LTPError):
+        _judge(system, route, lambda: scope.own(FullOrderRun(as_sparse(system), route, SolverStatistics())))
+        return True
+    return False
+
+
+def _judge(system: LTPSystem, route: Route, open_run: Callable[[], FullOrderRun]) -> bool:
     dense = route.dense_first
     if dense and (doubt := _dense_look(system)) is None:
         return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -28,12 +29,20 @@ _BYTES_PER_ROW = 64  # its pointer, and its part of the few vectors that any wor
 class Variable:
     """A matrix, or a list of samples, that is read only if the model uses it.
 
-    `read` takes no argument, or, if `distributed`, the communicator over which to split the rows.
+    `read` takes no argument, or, if `distributed`, the communicator over which to split the rows. `file` is set
+    where the variable is a file of its own, and `exported` if that is in a format made only for matrices.
     """
 
     name: str
     read: Callable[..., Any]
     distributed: bool = False
+    file: Path | None = None
+    exported: bool = False
+
+    @property
+    def source(self) -> str:
+        """What two variables share if they are the same one."""
+        return self.name if self.file is None else os.path.realpath(self.file)
 
     def load(self, comm: Comm) -> Any:
         with reading(self.name):
@@ -80,7 +89,7 @@ def check_bytes(size: float, claim: str) -> None:
     if size > (limit := available_memory() / _COPIES):
         raise ContentError(
             f"claims {claim}, or {size / 1e9:.3g} GB, past the size limit of {limit / 1e9:.3g} GB "
-            f"(a quarter of the memory, which {LIMIT_VARIABLE} overrides): if that is right, "
+            f"(a quarter of the memory that this process may use, which {LIMIT_VARIABLE} overrides): if that is right, "
             "use more memory, or PETSc binary files on more machines"
         )
 
@@ -120,6 +129,19 @@ def from_triplets(shape: Sequence[int], rows: Array, columns: Array, values: Arr
     check_size(shape, len(values))
     indices = check_indices(rows, height), check_indices(columns, width)
     return sp.coo_matrix((floating(values), indices), shape=(height, width))
+
+
+def from_triangle(shape: tuple[int, int], rows: Array, columns: Array, values: Array, sign: int) -> Matrix:
+    """The matrix whose entries off the diagonal stand for their mirror images too, times `sign`, which may be 0."""
+    if not sign:
+        return from_triplets(shape, rows, columns, values)
+    rows, columns = rows.astype(np.int64), columns.astype(np.int64)
+    above, below = rows < columns, rows > columns
+    if np.isin(columns[above] * shape[0] + rows[above], rows[below] * shape[0] + columns[below]).any():
+        raise ContentError("is marked symmetric, yet lists both triangles: mark it general, or list one")
+    off = above | below
+    pairs = (rows, columns[off]), (columns, rows[off]), (values, sign * values[off].conj())
+    return from_triplets(shape, *map(np.concatenate, pairs))
 
 
 def from_columns(shape: Sequence[int], pointers: Array, rows: Array, values: Array) -> Matrix:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import json
-import re
-from collections import defaultdict
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,68 +13,85 @@ import numpy as np
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.io.atomic import atomic_folder, atomic_path
-from ltp_hpc.io.formats import petsc
+from ltp_hpc.io.formats import foreign, petsc
 from ltp_hpc.io.formats.common import Variable, Variables, reading
 from ltp_hpc.io.formats.detect import file_variables
+from ltp_hpc.io.formats.file_names import (
+    by_name,
+    files_in,
+    grouped,
+    has_known_ending,
+    matrix_in,
+    members,
+    models,
+)
 from ltp_hpc.linalg.parallel import Comm, on_root
+from ltp_hpc.progress import warn
 from ltp_hpc.text import read_text
 
 MANIFEST = "manifest.json"
-_NAME = r"(?P<name>[ABCDEQMK](?:_?t|_?(?:cos|sin)_?\d+)?|period)"
-_SUFFIX = r"(?:\.(?:mtx|mm|petsc|bin|dat|npy|npz|mat|csv|tsv|txt))?(?:\.gz)?"
-_STEM_FIRST = re.compile(rf"(?:(?P<stem>.*?)[._-])??{_NAME}{_SUFFIX}", re.IGNORECASE)
-_STEM_LAST = re.compile(rf"{_NAME}[_-](?P<stem>.+?){_SUFFIX}", re.IGNORECASE)
-
-
-def _groups(folder: Path) -> dict[str, dict[str, list[Path]]]:
-    """For each stem, the files of each variable."""
-    groups: dict[str, dict[str, list[Path]]] = defaultdict(lambda: defaultdict(list))
-    with reading(str(folder)):
-        for file in sorted(folder.iterdir()) if folder.is_dir() else []:
-            match = _STEM_FIRST.fullmatch(file.name) or _STEM_LAST.fullmatch(file.name)
-            if match and not file.name.startswith(".") and file.suffix != ".info" and not file.is_dir():
-                groups[match["stem"] or ""][match["name"]].append(file)
-    return groups
-
-
-def _has_state_matrix(group: dict[str, list[Path]]) -> bool:
-    return any(name[0] in "AQaq" for name in group)
+_MOST_OTHERS = 1000  # files that are opened only to see whether they hold a matrix
 
 
 def stems(folder: Path) -> list[str]:
     """The stems of the models in a folder."""
-    return [stem for stem, group in _groups(folder).items() if _has_state_matrix(group)]
+    return models(grouped(folder)[0])
 
 
 def stem_of(file: Path) -> str | None:
     """The stem of the model that a file is one matrix of."""
-    groups = _groups(file.parent).items()
+    groups = grouped(file.parent)[0].items()
     return next((stem for stem, group in groups if any(file in files for files in group.values())), None)
 
 
+def other_matrices(folder: Path, stem: str = "", placed: Container[Path] = ()) -> Variables:
+    """By file name, the matrices that have this stem in their names, and are not `placed` in a model."""
+    files = [file for file in files_in(folder) if file not in placed and stem in file.name]
+    return {file.name: variable for file in files[:_MOST_OTHERS] if (variable := matrix_in(file))}
+
+
 def variables(folder: Path, stem: str | None = None) -> Variables:
-    """The matrices with this stem, or those of the folder's only model."""
-    groups = _groups(folder)
-    if stem is None:
-        choices = stems(folder) or list(groups)
-        if len(choices) > 1:
-            raise InputError(
-                f"{folder} holds several models ({', '.join(map(repr, choices))}): "
-                f"give the stem of one, like {folder / max(choices)}"
-            )
-        if not choices:
-            raise InputError(f"{folder} holds no matrices named like A.mtx or model.A: give the model's file")
-        stem = choices[0]
+    """The matrices with this stem, or those of the folder's only model; and any others, by their files' names."""
+    groups, choices = grouped(folder)
+    if stem is None and len(choices) > 1 and models(groups):
+        raise InputError(
+            f"{folder} holds several models ({', '.join(map(repr, choices))}): "
+            f"give the stem of one, like {folder / max(choices)}"
+        )
+    own = next(iter(choices), "") if stem is None else stem
+    others = other_matrices(folder, stem or "", members({key: groups[key] for key in (own, *models(groups))}))
+    if not (groups[own] or others):
+        raise _empty(folder)
     shared = {name: files for name, files in groups[""].items() if name.lower() == "period"}
     found = _manifest_variables(folder)
-    for name, files in {**shared, **groups[stem]}.items():
+    for name, files in {**shared, **groups[own]}.items():
         if len({file.name.removesuffix(".gz") for file in files}) > 1:
             raise InputError(f"{files[0]} and {files[-1].name} both give {name}: move one away")
-        try:
-            found[name] = _only_variable(files[0], name)
-        except InputError as error:  # which matters only if the model uses it: this may be a script, model.m
-            found[name] = Variable(files[0].name, partial(_refuse, error))
-    return found
+        found[name] = _variable_if_used(files[0], name)
+    odd = [(name, files[0]) for name, files in groups[own].items() if not has_known_ending(files[0], name)]
+    if len(odd) == 1 and odd[0][0][0] in "DE":
+        warn(
+            f"{odd[0][1]} is read as {odd[0][0]}, though its ending is unlike the others: if that is wrong, move it"
+        )
+    for name, (file, *_) in by_name(files_in(folder))[own].items():
+        if groups[own] and name not in found and name[0] in "ABCDE":  # perhaps damaged past knowing
+            others[file.name] = replace(_variable_if_used(file, name), file=file, exported=True)
+    return others | found
+
+
+def _empty(folder: Path) -> InputError:
+    for file in files_in(folder):
+        if advice := foreign.advice_by_ending(file):
+            return InputError(f"{folder} holds no matrices that can be read, and {file.name} {advice}")
+    return InputError(f"{folder} holds no matrices named like A.mtx or model.A: give the model's file")
+
+
+def _variable_if_used(file: Path, name: str) -> Variable:
+    """A fault matters only if the model uses the file, which may be a script, model.m."""
+    try:
+        return _only_variable(file, name)
+    except InputError as error:
+        return Variable(file.name, partial(_refuse, error))
 
 
 def _refuse(error: InputError) -> None:
@@ -87,7 +103,7 @@ def _only_variable(file: Path, preferred: str) -> Variable:
     found = file_variables(file)
     if len(found) != 1 and preferred not in found:
         raise InputError(f"{file} has {len(found)} variables, and none is {preferred}: name it in a case")
-    return replace(found.get(preferred) or next(iter(found.values())), name=file.name)
+    return replace(found.get(preferred) or next(iter(found.values())), name=file.name, file=file)
 
 
 def _manifest(folder: Path) -> dict[str, Any]:

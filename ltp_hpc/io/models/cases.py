@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import tomllib
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -61,4 +62,4 @@ def load_case(
     )
     if kind == "domain":
         return grid_system(table, comm)
-    return mesh_system(table, lambda: read_mesh(path.parent / Path(table.text("mesh")).expanduser()), comm)
+    return mesh_system(table, partial(read_mesh, path.parent / Path(table.text("mesh")).expanduser()), comm)

@@ -11,14 +11,9 @@ from ltp_hpc import models
 from ltp_hpc.errors import InputError, suggestion
 from ltp_hpc.io.formats import folder
 from ltp_hpc.io.models.cases import load_case
-from ltp_hpc.io.models.naming import in_scope, standard_variables
-from ltp_hpc.io.models.stored_matrices import (
-    StoredMatrices,
-    about,
-    built_from,
-    stored_period,
-    without_lookalikes,
-)
+from ltp_hpc.io.models.lookalikes import warn_of_unused, without_lookalikes
+from ltp_hpc.io.models.naming import in_scope, standard_name, standard_variables
+from ltp_hpc.io.models.stored_matrices import StoredMatrices, about, built_from, stored_period
 from ltp_hpc.io.models.variables import is_stem, variables_at
 from ltp_hpc.linalg.parallel import Comm, communicator, on_root
 from ltp_hpc.models.modulators import modulated
@@ -79,6 +74,7 @@ def _load_file(path: Path, period: float | None, comm: Comm) -> LTPSystem:
         def build(comm: Comm) -> LTPSystem:
             chosen = standard_variables(without_lookalikes(path, scope, comm))
             contents = StoredMatrices.read(path, chosen, list(variables), comm)
+            warn_of_unused(path, scope, chosen, contents.n, "E" not in contents.values, comm)
             return contents.system(stored_period(path, chosen, period, comm))
 
-        return built_from(scope.values(), build, comm)
+        return built_from([x for name, x in scope.items() if standard_name(name)], build, comm)

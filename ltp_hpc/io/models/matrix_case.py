@@ -11,26 +11,33 @@ import numpy as np
 import scipy.sparse as sp
 
 from ltp_hpc.errors import InputError, suggestion
+from ltp_hpc.io.formats import folder as folders
 from ltp_hpc.io.formats.common import Variable, Variables, shape_text
 from ltp_hpc.io.formats.detect import file_variables
+from ltp_hpc.io.formats.dofs import DOF_NUMBERS, DOF_STEP, dof_keys
+from ltp_hpc.io.formats.triplets import Entries
+from ltp_hpc.io.models.lookalikes import warn_of_unused, without_lookalikes
 from ltp_hpc.io.models.modulation import with_modulation
-from ltp_hpc.io.models.naming import in_scope, standard_name, standard_variables, term_of
-from ltp_hpc.io.models.stored_matrices import (
-    StoredMatrices,
-    about,
-    built_from,
-    stored_period,
-    without_lookalikes,
+from ltp_hpc.io.models.naming import (
+    MASS_NAME,
+    in_scope,
+    standard_name,
+    standard_variables,
+    struct_of,
+    term_of,
 )
-from ltp_hpc.io.models.variables import variables_at, variables_in
+from ltp_hpc.io.models.stored_matrices import Reading, StoredMatrices, about, built_from, stored_period
+from ltp_hpc.io.models.variables import variables_at
 from ltp_hpc.linalg.layout import Array, Layout
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.models.modulators import Gain, with_gains
 from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.systems.forms import LocalRows
 from ltp_hpc.systems.system import LTPSystem, checked_period
+from ltp_hpc.text import listed
 
-_SETTINGS = ("file", "period", "drop_states", "inputs", "outputs")
+_SETTINGS = ("file", "period", "drop_states", "inputs", "outputs", "symmetric")
+_PLACES = ("file", "variable", "nodes", "states")
 _EXAMPLES = ("A", "B", "C", "D", "E", "At", "Bt", "Ct", "Dt", "A_cos1", "A_sin1", "B_cos1", "C_cos1")
 
 
@@ -45,13 +52,22 @@ def load_matrix_case(
         matrices.only(*_SETTINGS, *_EXAMPLES, *keys)
         period = checked_period(period) or case.number("period", None, positive=True)
         found = on_root(comm, variables_at, _file_in(matrices, path.parent)) if "file" in matrices else {}
-        named = on_root(comm, _named_variables, matrices, keys, found, path.parent)
-        settled = {name[0] for key in keys if (name := standard_name(key)) and not term_of(name)}
+        placed = [key for key in keys if not _only_changes(matrices, key, found)]
+        named = on_root(comm, _named_variables, matrices, placed, found, path.parent)
+        settled = {name[0] for key in placed if (name := standard_name(key)) and not term_of(name)}
+        nearby = {} if "file" in matrices or "E" in settled else on_root(comm, _masses_beside, named)
 
         def build(comm: Comm) -> LTPSystem:
-            scope = _beside(found, named, matrices)
+            scope = _beside(found, named)
             chosen = standard_variables(without_lookalikes(path, scope, comm), skip=settled) | named
-            contents = StoredMatrices.read(path, chosen, list(found), comm)
+            contents = StoredMatrices.read(
+                path, chosen, list(found), comm, _readings(matrices, keys, placed, chosen)
+            )
+            lacks_mass = "E" not in contents.values and "E" not in settled
+            unused = {
+                name: x for name, x in (nearby | scope).items() if lacks_mass or not MASS_NAME.search(name)
+            }
+            warn_of_unused(path, unused, chosen, contents.n, lacks_mass, comm)
             if "drop_states" in matrices:
                 _drop_states(contents, _numbers(matrices, "drop_states", contents.n))
             return contents.system(stored_period(path, chosen, period, comm))
@@ -65,21 +81,50 @@ def _file_in(table: Table, folder: Path) -> Path:
     return folder / Path(table.text("file")).expanduser()
 
 
-def _beside(found: Variables, named: Variables, matrices: Table) -> Variables:
+def _only_changes(matrices: Table, key: str, found: Variables) -> bool:
+    """Whether the entry is like `A = { scale = -1 }`, and so leaves the matrix where it usually is."""
+    return (
+        bool(found) and matrices.is_table(key) and not any(place in matrices.table(key) for place in _PLACES)
+    )
+
+
+def _readings(matrices: Table, keys: list[str], placed: list[str], chosen: Variables) -> dict[str, Reading]:
+    """A scale for a whole matrix that stays where it is holds for all its terms."""
+    usual = Reading(symmetric=matrices.boolean("symmetric", None))
+    readings = dict.fromkeys(chosen, usual)
+    for key in sorted(filter(matrices.is_table, keys), key=len):
+        name, entry = standard_name(key) or key, matrices.table(key)
+        entry.only(*_PLACES, "dof", "scale", "format", *(["symmetric"] if name[0] in "AE" else []))
+        form = entry.text("format", None, choices=("table", "triplets"))
+        scale = readings[name].scale if key not in placed and name in readings else 1.0
+        reading = Reading(entry.number("scale", scale), entry.boolean("symmetric", usual.symmetric), form)
+        whole = key not in placed and not term_of(name)
+        if not (names := [other for other in chosen if other == name or (whole and other[0] == name[0])]):
+            raise matrices.error(key, "is not in the file: give its `variable` or `file`")
+        readings |= dict.fromkeys(names, reading)
+    return readings
+
+
+def _masses_beside(named: Variables) -> Variables:
+    """The files next to that of A whose names suggest a mass matrix."""
+    file = next((variable.file for name, variable in named.items() if name[0] == "A"), None)
+    others = folders.other_matrices(file.parent) if file else {}
+    return {name: variable for name, variable in others.items() if MASS_NAME.search(name)}
+
+
+def _beside(found: Variables, named: Variables) -> Variables:
     """Where to look for the matrices that the case does not name: in the same struct as those it does."""
-    labels = {variable.name for name, variable in named.items() if name != "period"}
-    structs = {name.rpartition(".")[0] for name, variable in found.items() if variable.name in labels}
+    sources = {variable.source for name, variable in named.items() if name != "period"}
+    structs = {struct_of(name, variable) for name, variable in found.items() if variable.source in sources}
+    if "A" in named and named["A"].name.rpartition(".")[2] == "MA":  # COMSOL's, which goes with its MC
+        found = {name: x for name, x in found.items() if name.rpartition(".")[2] not in ("A", "B")}
     if structs:
         found = {
             name: variable
             for name, variable in found.items()
-            if name.rpartition(".")[0] in structs or name.lower() == "period"
+            if struct_of(name, variable) in structs or name.lower() == "period"
         }
-    return {
-        name: variable
-        for name, variable in in_scope(found).items()
-        if variable.name not in labels and not (name == "M" and "E" in matrices)
-    }
+    return {name: variable for name, variable in in_scope(found).items() if variable.source not in sources}
 
 
 def _named_variables(matrices: Table, keys: list[str], found: Variables, folder: Path) -> Variables:
@@ -101,11 +146,15 @@ def _variable(matrices: Table, key: str, found: Variables, folder: Path) -> Vari
         if "file" not in matrices:
             raise matrices.error(key, 'names a variable, so give its `file`; or write { file = "..." }')
         return _look_up(matrices, key, found, matrices.text("file"))
-    entry = matrices.table(key).only("file", "variable")
+    entry = matrices.table(key)
+    if "nodes" in entry or "states" in entry:
+        return _points(entry, standard_name(key) or key)
+    if key == "period":
+        entry.only("file", "variable")
     if "file" not in entry and "file" in matrices:
         return _look_up(entry, "variable", found, matrices.text("file"))
     file = _file_in(entry, folder)
-    variables = variables_in(file) if "variable" in entry else file_variables(file)
+    variables = file_variables(file, numbered="variable" in entry)
     if "variable" in entry or (len(variables) != 1 and key not in variables):
         variable = _look_up(entry, "variable", variables, entry.text("file"))
     else:
@@ -115,7 +164,38 @@ def _variable(matrices: Table, key: str, found: Variables, folder: Path) -> Vari
     )
 
 
+def _points(entry: Table, name: str) -> Variable:
+    """An input or an output at each of some `states`, or at one `dof` of each of some `nodes`."""
+    key = entry.one_of(*_PLACES)
+    if name[0] not in "BC" or name[1:] == "t":
+        raise entry.error(key, "can only give the ports B and C")
+    places = entry.array(key, (None,))
+    if (places % 1).any() or np.abs(places).max() >= 2**31 or (key == "states" and places.min() < 1):
+        raise entry.wrong(key, "whole numbers" + " from 1" * (key == "states"))
+    places, ports = places.astype(np.int64), np.arange(1, len(places) + 1)
+    if key == "states":
+        entry.only(key, "scale")
+        indices = (places, ports) if name[0] == "B" else (ports, places)
+    else:
+        indices = dof_keys(places, _dofs(entry, len(places))), ports
+    entries = Entries(*indices, np.ones(len(ports)), by_dofs=key == "nodes")
+    return Variable(f"{key} {listed(map(str, places))}", partial(replace, entries))
+
+
+def _dofs(entry: Table, count: int) -> Array:
+    """One for all nodes, or one for each; 0 where the case names none."""
+    if isinstance(entry.get("dof", None), str):
+        return DOF_NUMBERS[entry.text("dof", choices=map(str.lower, DOF_NUMBERS)).upper()]
+    if "dof" not in entry:
+        return 0
+    dofs = entry.array("dof", (None,))
+    if len(dofs) not in (1, count) or not np.isin(dofs, range(DOF_STEP)).all():
+        raise entry.wrong("dof", f"a whole number below {DOF_STEP}, or a list with one for each node")
+    return dofs.astype(np.int64)
+
+
 def _look_up(table: Table, key: str, variables: Variables, file: str) -> Variable:
+    variables = {x.name: x for x in variables.values() if x.file is not None} | variables
     if (name := str(table.get(key))) not in variables:
         raise table.error(key, f"is {name!r}, but {file} has no such variable: {suggestion(name, variables)}")
     return variables[name]

@@ -7,11 +7,16 @@ import re
 from collections.abc import Iterable
 
 from ltp_hpc.errors import InputError
-from ltp_hpc.io.formats.common import Variables
+from ltp_hpc.io.formats.common import Variable, Variables
+from ltp_hpc.text import listed
 
 _MATRIX = re.compile(r"([A-EQa-eq])(?:_?(t)|_?((?i:cos|sin))_?(\d+))?", re.ASCII)
 _NUMBERS = ("period", "format_version")
 _MOST_HARMONICS = 100_000
+_COMSOL = {"MA": "A", "MB": "B", "MC": "E", "Mc": "E", "M": "E"}
+# In a thermal analysis, the heat capacity takes the place of the damping matrix.
+MASS_NAME = re.compile(r"mass|capac|damp|dmpv|\.mas$|^(M[MCE]?|E)([_.\d]|mat|$)", re.IGNORECASE)
+STIFFNESS_NAME = re.compile(r"stif|conduct|\.sti$|^KK?([_.\d]|mat|$)", re.IGNORECASE)
 
 
 def term_name(letter: str, term: int) -> str:
@@ -48,12 +53,29 @@ def _distance(name: str) -> int:
     return 2 * name[:1].islower() + name.startswith(("Q", "q"))
 
 
+def struct_of(name: str, variable: Variable) -> str:
+    """The struct that a variable is a field of, or nothing. The dots of a file's name mean none."""
+    return name.rpartition(".")[0] if variable.file is None else ""
+
+
+def _from_comsol(fields: Variables) -> Variables:
+    """COMSOL's model is MC x' = MA x + MB u. If it also gave A and B, those have MC divided out."""
+    if not ({"MA", "MB"} <= set(fields) and {"MC", "Mc", "M"} & set(fields)):
+        return fields
+    kept = {name: variable for name, variable in fields.items() if name not in _COMSOL}
+    if {"A", "B"} <= set(fields):
+        return kept
+    renamed = {letter: fields[name] for name, letter in reversed(_COMSOL.items()) if name in fields}
+    return renamed | kept | {"A": fields["MA"], "B": fields["MB"]}
+
+
 def in_scope(variables: Variables) -> Variables:
     """The top-level variables, joined by the fields of the struct that holds the model, if one does."""
     scopes: dict[str, Variables] = {"": {}}
     for name, variable in variables.items():
-        struct, _, field = name.rpartition(".")
-        scopes.setdefault(struct, {})[field] = variable
+        struct = struct_of(name, variable)
+        scopes.setdefault(struct, {})[name.removeprefix(f"{struct}.")] = variable
+    scopes = {struct: _from_comsol(fields) for struct, fields in scopes.items()}
     counts = {
         struct: len({(standard_name(name) or " ")[0] for name in fields} & set("ABC"))
         for struct, fields in scopes.items()
@@ -64,8 +86,11 @@ def in_scope(variables: Variables) -> Variables:
             f"the structs {' and '.join(best)} each hold a model: name the variables of one "
             f"in a TOML case, like A = {json.dumps(best[0] + '.A')} under [matrices]"
         )
-    numbers = {name: variable for name, variable in scopes[""].items() if name.lower() in _NUMBERS}
-    return numbers | scopes[best[0]]
+    # A matrix's name outside the struct means nothing, but other names are kept, to be warned of.
+    outside = {
+        name: x for name, x in scopes[""].items() if name.lower() in _NUMBERS or not _MATRIX.fullmatch(name)
+    }
+    return outside | scopes[best[0]]
 
 
 def standard_variables(variables: Variables, skip: Iterable[str] = ()) -> Variables:
@@ -94,25 +119,28 @@ def missing_matrices(chosen: Variables, names: list[str]) -> str | None:
     missing = [letter for letter in "ABC" if not any(name[0] == letter for name in chosen)]
     if not missing:
         return None
-    problem = "there is no " + _series(missing, "or")
-    if "A" in missing and {"m", "k"} <= {name.rpartition(".")[2].lower() for name in names}:
+    problem = "there is no " + listed(missing, "or")
+    fields = {name.rpartition(".")[2].lower() for name in names}
+    K, M = (next(filter(kind.search, names), None) for kind in (STIFFNESS_NAME, MASS_NAME))
+    heat = f"A = {{ variable = {json.dumps(K or 'K')}, scale = -1 }} and E = {json.dumps(M or 'M')}"
+    if "A" in missing and {"m", "k"} <= fields:
         return (
             f"{problem}; M and K make this a second-order model, M q'' + D q' + K q = B u: write it in "
-            "first order, with E = [I 0; 0 M], A = [0 I; -K -D], B = [0; B], C = [C 0], and no D"
+            "first order, with E = [I 0; 0 M], A = [0 I; -K -D], B = [0; B], C = [C 0], and no D; "
+            f"or, for M x' + K x = B u, write {heat} in a TOML case"
         )
-    listing = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-    if guess := _family(names):
+    if "A" in missing and "ma" in fields:
+        cure = "COMSOL's MA needs MB and the mass matrix MC beside it, so export all three, with `static` off"
+    elif guess := _family(names):
         lines = ", ".join(f"{letter} = {json.dumps(name)}" for letter, name in guess.items())
         cure = f"name the variables in a TOML case, with the file and {lines} under [matrices]"
+    elif "A" in missing and K:
+        cure = f"for heat conduction, write a TOML case with the file, the ports, {heat} under [matrices]"
     else:
         roles = {"A": "the state matrix A", "B": "the input matrix B", "C": "the output matrix C"}
-        wanted = _series([roles[letter] for letter in missing], "and")
+        wanted = listed(roles[letter] for letter in missing)
         cure = f"add {wanted}, or say where to look in a TOML case, under [matrices]"
-    return f"{problem} among its variables ({listing or 'none'}): {cure}"
-
-
-def _series(items: list[str], last: str) -> str:
-    return f" {last} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+    return f"{problem} among its variables ({listed(names, most=13) or 'none'}): {cure}"
 
 
 def _family(names: list[str]) -> dict[str, str]:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +14,21 @@ from mpi4py import MPI
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.io.formats.common import FORMAT_VERSION, Variable, Variables, shape_text
-from ltp_hpc.io.models.naming import missing_matrices, standard_name, term_of
+from ltp_hpc.io.formats.dofs import check_same_dofs, dofs_beside
+from ltp_hpc.io.formats.triplets import Entries
+from ltp_hpc.io.models.entries import Sizing
+from ltp_hpc.io.models.naming import missing_matrices, term_of
 from ltp_hpc.io.models.singular_mass import check_mass
 from ltp_hpc.io.models.time_axis import doubts, state_count, with_time_last
+from ltp_hpc.io.models.triangles import could_be_half, mirrored, sides
 from ltp_hpc.linalg.layout import to_dense
-from ltp_hpc.linalg.parallel import Comm, collectively
+from ltp_hpc.linalg.parallel import Comm, collectively, on_root
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.forms import Fourier, LocalRows, Samples, real_matrix
 from ltp_hpc.systems.system import LTPSystem, checked_period, from_root
+from ltp_hpc.text import listed
+
+_SAY_SO = "write `symmetric = true` under [matrices] in a TOML case"
 
 
 @contextmanager
@@ -64,6 +71,8 @@ def check_version(chosen: Variables, comm: Comm) -> None:
 
 
 def _real(value: Any, name: str, comm: Comm) -> Any:
+    if isinstance(value, Entries):
+        return replace(value, values=real_matrix(value.values, name))
     if isinstance(value, list):
         if any(isinstance(sample, list) or len(sample.shape) > 2 for sample in value):
             raise InputError(f"each cell of {name} must be one matrix")
@@ -74,39 +83,87 @@ def _real(value: Any, name: str, comm: Comm) -> Any:
         return LocalRows(value.layout, real_matrix(value.rows, name))
 
 
+def _scaled(value: Any, factor: float) -> Any:
+    if isinstance(value, list):
+        return [_scaled(sample, factor) for sample in value]
+    return LocalRows(value.layout, factor * value.rows) if isinstance(value, LocalRows) else factor * value
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What a case says of one matrix. `form` is "table" or "triplets", for text that could be either."""
+
+    scale: float = 1.0
+    symmetric: bool | None = None
+    form: str | None = None
+
+
 @dataclass
 class StoredMatrices:
-    """A file's real, finite matrices by their standard names, with the samples of X under Xt, time last."""
+    """A file's real, finite matrices by their standard names, with the samples of X under Xt, time last.
+
+    `labels` are the file's names for them, and `readings` what was done to them.
+    """
 
     path: Path
-    values: dict[str, Any]
-    labels: dict[str, str]
     comm: Comm
+    values: dict[str, Any] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
+    readings: dict[str, Reading] = field(default_factory=dict)
 
     @classmethod
-    def read(cls, path: Path, chosen: Variables, names: list[str], comm: Comm) -> StoredMatrices:
+    def read(
+        cls,
+        path: Path,
+        chosen: Variables,
+        names: list[str],
+        comm: Comm,
+        readings: Mapping[str, Reading] | None = None,
+    ) -> StoredMatrices:
         """Read the `chosen` of a file's variables, `names`, and refuse it with every problem found."""
         check_version(chosen, comm)
-        contents = cls(path, {}, {}, comm)
+        contents = cls(path, comm)
         missing = missing_matrices(chosen, names)
         problems = [missing] if missing else []
         for name, variable in chosen.items():
             try:
                 if name[0].isupper():
-                    contents._add(name, variable)
+                    contents._add(name, variable, (readings or {}).get(name, Reading()))
             except InputError as error:
                 problems.append(str(error))
         if problems:
             try:
-                check_mass(contents.values.get("E", np.ones(1)))
+                check_mass(np.ones(1) if isinstance(E := contents.values.get("E"), Entries | None) else E)
             except InputError as error:
                 problems.append(str(error))
             raise InputError("; also, ".join(problems[:4]))
-        contents._order_samples(advise="format_version" not in chosen)
+        files = [variable.file for name, variable in chosen.items() if name[0] in "AE" and variable.file]
+        on_root(comm, check_same_dofs, files)
+        sizing = Sizing(
+            contents.values, contents.labels, lambda: on_root(comm, dofs_beside, files), contents._warn
+        )
+        advise = "format_version" not in chosen
+        contents._order_samples(advise)
+        contents._complete_triangles(sizing, advise)
+        for name, reading in contents.readings.items():
+            if reading.scale != 1:
+                contents.values[name] = _scaled(contents.values[name], reading.scale)
         return contents
 
-    def _add(self, name: str, variable: Variable) -> None:
-        value = _real(variable.load(self.comm), variable.name, self.comm)
+    def _warn(self, message: str) -> None:
+        warn(f"{self.path}: {message}", self.comm)
+
+    def _add(self, name: str, variable: Variable, reading: Reading) -> None:
+        value = variable.load(self.comm)
+        if isinstance(value, Entries) and reading.form and value.table is not None:
+            value = value.table if reading.form == "table" else replace(value, table=None)
+        elif reading.form == "triplets" and not isinstance(value, Entries):
+            raise InputError(
+                f"{variable.name} is not lines of a row, a column and a value: leave out `format`"
+            )
+        if isinstance(value, Entries) and reading.symmetric is False:
+            value = replace(value, implies_symmetry=False)
+        value = _real(value, variable.name, self.comm)
         if not value if isinstance(value, list) else 0 in value.shape:
             if name[0] in "DE":
                 return  # MATLAB's [] for a matrix that is absent
@@ -117,7 +174,44 @@ class StoredMatrices:
             name = name[0] + "t"
         if name[0] == "E" and name != "E":
             raise InputError(f"{variable.name} is periodic, but E must be one constant matrix")
-        self.values[name], self.labels[name] = value, variable.name
+        self.values[name], self.labels[name], self.readings[name] = value, variable.name, reading
+
+    def _complete_triangles(self, sizing: Sizing, advise: bool) -> None:
+        """Mirror the triangles of A and E that the case or the format calls symmetric, and warn of likely others."""
+        filled = {name: sides(value) for name, value in self.values.items() if name[0] in "AE"}
+        triangles = [name for name in filled if len(filled[name]) == 1]
+        unsaid = [
+            name for name in triangles if self.readings[name].symmetric is None and name not in sizing.implied
+        ]
+        A = next(name for name in filled if name[0] == "A")
+        # No real mass matrix is a triangle, and plain triplets have no place to say that they are symmetric.
+        guessed = {A, "E"} <= set(unsaid) & sizing.headerless
+        for name in filled:
+            symmetric = name in triangles and (
+                guessed if name in unsaid else self.readings[name].symmetric is not False
+            )
+            self.readings[name] = replace(self.readings[name], symmetric=symmetric)
+            self.values[name] = mirrored(self.values[name]) if symmetric else self.values[name]
+        if not (
+            advise and ("E" in unsaid or (A in unsaid and ("E" in filled or could_be_half(self.values[A]))))
+        ):
+            return
+        subject = listed(self.labels[name] for name in unsaid) + (" holds" if len(unsaid) == 1 else " hold")
+        if guessed:
+            self._warn(f"{subject} one triangle, which is mirrored: {_SAY_SO} to confirm that, or false")
+        else:
+            self._warn(
+                f"{subject} only one triangle, and nothing says that the other mirrors it, so that is zero: "
+                f"if the model is symmetric, {_SAY_SO}; false keeps the triangle"
+            )
+
+    def _origins(self) -> dict[str, str]:
+        return {
+            name: f"{how.scale:g} × " * (how.scale != 1)
+            + self.labels[name]
+            + " (mirrored)" * bool(how.symmetric)
+            for name, how in sorted(self.readings.items())
+        }
 
     @property
     def n(self) -> int:
@@ -133,14 +227,16 @@ class StoredMatrices:
             stored, label = self.values[name], self.labels[name]
             self.values[name] = with_time_last(stored, name[0], label, n)
             for doubt in doubts(stored, self.values[name], name[0], n) if advise else []:
-                warn(f"{self.path}: {label} {doubt}", self.comm)
+                self._warn(f"{label} {doubt}")
 
     def system(self, period: float | None) -> LTPSystem:
         with self._explaining_names():
             if "E" in self.values:
                 check_mass(self.values["E"])
             A, B, C, D = map(self._form, "ABCD")
-            return LTPSystem(A, B, C, D, E=self.values.get("E"), period=period, comm=self.comm)
+            system = LTPSystem(A, B, C, D, E=self.values.get("E"), period=period, comm=self.comm)
+        system.origins = self._origins()
+        return system
 
     def _form(self, letter: str) -> Any:
         if letter + "t" in self.values:
@@ -182,33 +278,3 @@ def stored_period(path: Path, chosen: Variables, given: float | None, comm: Comm
         if (own := read_number(chosen["period"], comm)) and own > 0 and not math.isclose(own, given):
             warn(f"{path}: its period {own:g} is replaced by {given:g}", comm)
     return given
-
-
-def without_lookalikes(path: Path, variables: Variables, comm: Comm) -> Variables:
-    """The variables, less the extra ones that only resemble a matrix, with a word on any that may matter."""
-
-    def shape(name: str) -> tuple[int, ...]:
-        with suppress(InputError):
-            value = variables[name].load(comm)
-            return (1, 1, len(value)) if isinstance(value, list) else value.shape
-        return ()
-
-    matrices = {name: known[0] for name in variables if (known := standard_name(name)) and known[0].isupper()}
-    in_capitals = {letter for name, letter in matrices.items() if name[0].isupper()}
-    all_capitals = in_capitals >= set("ABC") & set(matrices.values())
-    kept = dict(variables)
-    for name, letter in matrices.items():
-        if name == "dt" and (all_capitals or math.prod(shape(name)) == 1):
-            del kept[name]  # a time step
-        elif name[0].islower() and all_capitals and "_" not in name:
-            sizes = shape(name) if letter not in in_capitals else ()
-            if name != "e" or len(sizes) != 2 or not sizes[0] == sizes[1] > 1:
-                del kept[name]
-            if name == "d" and sizes:
-                warn(f"{path}: d is not used, as A, B and C are capitals; call a feedthrough D", comm)
-    if "M" in variables and "A" in matrices.values() and "E" not in matrices.values():
-        warn(f"{path}: M is not used; if it is the mass matrix, call it E", comm)
-    with suppress(InputError):
-        if "Ts" in variables and read_number(variables["Ts"], comm):
-            warn(f"{path}: Ts suggests a discrete-time model, but it is read as continuous", comm)
-    return kept

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from ltp_hpc.io.formats import folder, petsc
-from ltp_hpc.io.formats.common import Variables, reading
+from ltp_hpc.io.formats import folder
+from ltp_hpc.io.formats.common import Variables
 from ltp_hpc.io.formats.detect import file_variables
 
 
@@ -27,13 +27,4 @@ def variables_at(path: Path) -> Variables:
         return folder.variables(path.parent, _stem(path))
     if len(file_variables(path)) == 1 and (stem := folder.stem_of(path)) in folder.stems(path.parent):
         return folder.variables(path.parent, stem)
-    return variables_in(path)
-
-
-def variables_in(file: Path) -> Variables:
-    """The variables of one file. The objects of a PETSc file are numbered."""
-    variables = file_variables(file)
-    if any(variable.distributed for variable in variables.values()):
-        with reading(str(file)):
-            return petsc.objects(file)
-    return variables
+    return file_variables(path, numbered=True)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 from mpi4py import MPI
 
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.memory import require_memory
 from ltp_hpc.models.case import Case
-from ltp_hpc.models.meshes.mesh import Mesh, measures
+from ltp_hpc.models.meshes.mesh import Mesh
 from ltp_hpc.models.meshes.probes import Locator
+from ltp_hpc.models.meshes.shapes import cell_sizes
 from ltp_hpc.models.probes import GAUSSIAN_REACH, Probe, resolving_samples, sampled_port
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.sparse import Port
@@ -26,18 +25,16 @@ def _cells_along(
     case: Case, mesh: Mesh, locator: Locator, probe: Probe, points: Array
 ) -> tuple[Array, float]:
     """The cells that hold these points of a path, and by what part of a cell the worst is outside."""
-    cells, coordinates = locator.locate(points)
-    excess = -coordinates.min(axis=1)
-    if excess.max() > _SLACK:
-        raise probe.outside_error(case.origin, points[excess.argmax()], mesh.bounds)
-    return cells, excess.max()
+    cells, depths, _ = locator.locate(points)
+    if depths.min() < -_SLACK:
+        raise probe.outside_error(case.origin, points[depths.argmin()], mesh.bounds)
+    return cells, -depths.min()
 
 
 def _cell_size(case: Case, mesh: Mesh, locator: Locator, probe: Probe) -> float:
     """The typical size of the cells on a path, after checking, a few times a cell, that it stays inside."""
     cells, excess = _cells_along(case, mesh, locator, probe, probe.path.trace(_FIRST_LOOK))
-    volumes = math.factorial(mesh.dimension) * measures(mesh.points[mesh.cells[cells]])
-    sizes = volumes ** (1 / mesh.dimension)
+    sizes = cell_sizes(mesh.points, mesh.cells[cells])
     if (looks := int(min(2 * probe.path.peak_speed / sizes.min(), _MOST_LOOKS))) > _FIRST_LOOK:
         excess = _cells_along(case, mesh, locator, probe, probe.path.trace(looks))[1]
     if excess > _ROUNDING and not probe.width:
@@ -64,7 +61,9 @@ def mesh_ports(case: Case, mesh: Mesh) -> tuple[Port, Port]:
         if not probe.width:
             _cells_along(case, mesh, locator, probe, points)
             return locator.point_columns(points)
-        support = Locator(mesh.points, mesh.facets[mesh.surfaces[probe.wall]]) if probe.wall else locator
+        support = locator
+        if probe.wall:
+            support = Locator(mesh.points, mesh.facets[mesh.surfaces[probe.wall]], mesh.dimension - 1)
         columns = support.gaussian_columns(points, probe.width)
         if len(empty := np.flatnonzero(columns.sum(axis=0).T == 0)):
             if probe.wall:

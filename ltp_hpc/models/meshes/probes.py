@@ -6,42 +6,77 @@ import numpy as np
 import scipy.sparse as sp
 
 from ltp_hpc.linalg.layout import Array, Matrix
-from ltp_hpc.models.meshes.mesh import children, measures
+from ltp_hpc.models.meshes.shapes import Shape, by_shape, children, inverses, rule, volume_weights
 from ltp_hpc.models.probes import GAUSSIAN_REACH
 
 _POINTS_AT_A_TIME = 256
 _QUADRATURE_ORDER = 5
-_LARGEST_PIECE = 1.5  # radius, in standard deviations, of a simplex that one quadrature rule may cover
+_LARGEST_PIECE = 1.5  # radius, in standard deviations, of an element that one quadrature rule may cover
+_NEWTON_STEPS = 20
+_NEWTON_TOLERANCE = 1e-10  # of a cell's size
 
 
 def _balls(corners: Array) -> tuple[Array, Array]:
-    """The centre and radius of a ball round each simplex."""
+    """The centre and radius of a ball round each element."""
     centers = corners.mean(axis=1)
     offsets = corners - centers[:, None]
     return centers, np.sqrt(np.einsum("scx,scx->sc", offsets, offsets).max(axis=1))
 
 
-def _quadrature(corners: int) -> tuple[Array, Array]:
-    """Barycentric points, and weights of sum 1, on a simplex."""
-    from skfem.quadrature import get_quadrature
-    from skfem.refdom import RefLine, RefTet, RefTri
+def _pulled_back(shape: Shape, corners: Array, places: Array) -> Array:
+    """Where each place is in the reference shape of its cell. NaN where Newton's method fails, far outside."""
+    corners, places = corners - corners[:, :1], places - corners[:, 0]
+    found = np.tile(shape.corners.mean(axis=0), (len(places), 1))
+    tolerances, active = _NEWTON_TOLERANCE * np.abs(corners).max(axis=(1, 2)), np.arange(len(places))
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            misses = places[active] - np.einsum("pc,pcx->px", shape.values(found[active]), corners[active])
+            unsettled = ~(np.abs(misses).max(axis=1) <= tolerances[active])
+            active, misses = active[unsettled], misses[unsettled]
+            if not len(active):
+                break
+            J = corners[active].transpose(0, 2, 1) @ shape.gradients(found[active])
+            found[active] += (inverses(J) @ misses[:, :, None])[:, :, 0]
+    found[active] = np.nan
+    return found
 
-    points, weights = get_quadrature({2: RefLine, 3: RefTri, 4: RefTet}[corners], _QUADRATURE_ORDER)
-    return np.vstack([1 - points.sum(axis=0), points]).T, weights / weights.sum()
+
+def _gaussian_integrals(shape: Shape, corners: Array) -> Array:
+    """Of exp(-|x|²/2) against each hat function. Large elements are split until the quadrature resolves it."""
+    integrals = np.zeros(corners.shape[:2])
+    # A piece is a part of the element `parent`, and is held as the hat functions at its corners.
+    whole = np.broadcast_to(np.eye(shape.size), (len(corners), shape.size, shape.size))
+    pending = [(shape, np.arange(len(corners)), whole)]
+    while pending:
+        kind, parent, pieces = pending.pop()
+        places, quadrature = pieces @ corners[parent], rule(kind, _QUADRATURE_ORDER)
+        middles, radii = _balls(places)
+        reached = np.linalg.norm(middles, axis=1) - radii < GAUSSIAN_REACH
+        small, large = reached & (radii <= _LARGEST_PIECE), reached & (radii > _LARGEST_PIECE)
+        samples = quadrature.values @ places[small]
+        density = np.exp(-np.einsum("pqx,pqx->pq", samples, samples) / 2)
+        at_corners = (density * volume_weights(places[small], quadrature)) @ quadrature.values
+        np.add.at(integrals, parent[small], np.einsum("pc,pcn->pn", at_corners, pieces[small]))
+        for child, split in children(kind) if large.any() else ():
+            smaller = (split @ pieces[large][:, None]).reshape(-1, child.size, shape.size)
+            pending.append((child, np.repeat(parent[large], len(split)), smaller))
+    return integrals
 
 
 class Locator:
-    """Finds the simplices near a point.
+    """Finds the elements near a point: cells, or else facets, which are of one `dimension` less.
 
     There is one k-d tree for each octave of sizes, so that on a graded mesh a search misses no large
-    simplex, and returns few small ones.
+    element, and returns few small ones.
     """
 
-    def __init__(self, points: Array, simplices: Array) -> None:
+    def __init__(self, points: Array, elements: Array, dimension: int | None = None) -> None:
         from scipy.spatial import KDTree
 
-        self.points, self.simplices = points, simplices
-        self.centers, self.radii = _balls(points[simplices])
+        self.points, self.elements, self.dimension = points, elements, dimension or points.shape[1]
+        self.centers, self.radii = np.empty((len(elements), points.shape[1])), np.empty(len(elements))
+        for _, indices, nodes in by_shape(elements, self.dimension):
+            self.centers[indices], self.radii[indices] = _balls(points[nodes])
         octaves = np.floor(np.log2(self.radii.max() / self.radii))
         groups = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
         self.trees = [
@@ -50,71 +85,62 @@ class Locator:
         ]
 
     def near(self, places: Array, reach: float = 0.0, growth: float = 1.0) -> tuple[Array, Array]:
-        """Pairs of a place and a simplex whose ball, times `growth`, is within `reach` of it."""
+        """Pairs of a place and an element whose ball, times `growth`, is within `reach` of it."""
         owners, found = [], []
         for tree, group, radius in self.trees:
             hits = tree.query_ball_point(places, growth * radius + reach, return_sorted=False)
             owners.append(np.repeat(np.arange(len(places)), [len(hit) for hit in hits]))
             found.append(group[np.concatenate(hits).astype(np.int64)])
-        owner, simplex = np.concatenate(owners), np.concatenate(found)
-        distances = np.linalg.norm(places[owner] - self.centers[simplex], axis=1)
-        close = distances <= growth * self.radii[simplex] + reach
-        return owner[close], simplex[close]
+        owner, element = np.concatenate(owners), np.concatenate(found)
+        distances = np.linalg.norm(places[owner] - self.centers[element], axis=1)
+        close = distances <= growth * self.radii[element] + reach
+        return owner[close], element[close]
 
-    def locate(self, places: Array) -> tuple[Array, Array]:
-        """The cell that each place is deepest in, and its barycentric coordinates there.
+    def _candidates(self, places: Array) -> tuple[Array, Array, Array, Array]:
+        """Pairs of a place and a cell near it, how deep it is in the cell, and the hat functions there."""
+        owner, cell = self.near(places, growth=1.2)
+        depths, values = np.empty(len(cell)), np.zeros((len(cell), self.elements.shape[1]))
+        for shape, pairs, nodes in by_shape(self.elements[cell], self.dimension):
+            inside = _pulled_back(shape, self.points[nodes], places[owner[pairs]])
+            depths[pairs], values[pairs, : shape.size] = shape.depths(inside), shape.values(inside)
+        return owner, cell, np.nan_to_num(depths, nan=-np.inf), values
 
-        Outside the mesh some coordinate is negative, and far outside all are -∞.
+    def locate(self, places: Array) -> tuple[Array, Array, Array]:
+        """The cell that each place is deepest in, that depth as a share of the cell, and the hat functions.
+
+        Outside the mesh the depth is negative, and far outside it is -∞.
         """
-        cells = np.zeros(len(places), np.int64)
-        coordinates = np.full((len(places), self.simplices.shape[1]), -np.inf)
+        cells, depths = np.zeros(len(places), np.int64), np.full(len(places), -np.inf)
+        values = np.zeros((len(places), self.elements.shape[1]))
         for first in range(0, len(places), _POINTS_AT_A_TIME):
-            owner, cell = self.near(places[first : first + _POINTS_AT_A_TIME], growth=1.2)
-            owner += first
-            corners = self.points[self.simplices[cell]]
-            edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-            rest = np.linalg.solve(edges, (places[owner] - corners[:, 0])[:, :, None])[:, :, 0]
-            candidates = np.column_stack([1 - rest.sum(axis=1), rest])
-            order = np.argsort(-candidates.min(axis=1), kind="stable")
+            owner, cell, depth, hats = self._candidates(places[first : first + _POINTS_AT_A_TIME])
+            order = np.argsort(-depth, kind="stable")
             best = order[np.unique(owner[order], return_index=True)[1]]
-            cells[owner[best]], coordinates[owner[best]] = cell[best], candidates[best]
-        return cells, coordinates
+            found = first + owner[best]
+            cells[found], depths[found], values[found] = cell[best], depth[best], hats[best]
+        return cells, depths, values
 
     def point_columns(self, places: Array) -> Matrix:
         """The hat functions at each place. One just outside the mesh moves onto its boundary."""
-        cells, coordinates = self.locate(places)
-        weights = np.maximum(coordinates, 0)
+        cells, _, values = self.locate(places)
+        weights = np.maximum(values, 0)
         weights /= weights.sum(axis=1, keepdims=True)
-        indices = self.simplices[cells].ravel(), np.repeat(np.arange(len(places)), weights.shape[1])
+        indices = self.elements[cells].ravel(), np.repeat(np.arange(len(places)), weights.shape[1])
         return sp.csc_matrix((weights.ravel(), indices), shape=(len(self.points), len(places)))
 
     def gaussian_columns(self, centers: Array, width: float) -> Matrix:
         """The share of each node in a Gaussian at each center. Out of reach of all, a column is zero."""
-        rule = _quadrature(self.simplices.shape[1])
-        columns = [self._gaussian(center, width, *rule) for center in centers]
+        columns = [self._gaussian(center, width) for center in centers]
         nodes, values = (np.concatenate(part) for part in zip(*columns, strict=True))
         pointers = np.cumsum([0, *(len(column[0]) for column in columns)])
         return sp.csc_matrix((values, nodes, pointers), shape=(len(self.points), len(centers)))
 
-    def _gaussian(self, center: Array, width: float, rule: Array, weights: Array) -> tuple[Array, Array]:
-        """Simplices that are large beside the Gaussian are split until the quadrature resolves it."""
-        nodes = self.simplices[self.near(center[None], GAUSSIAN_REACH * width)[1]]
-        count = nodes.shape[1]
-        corners = (self.points[nodes] - center) / width
-        sizes, integrals = measures(corners), np.zeros(nodes.shape)
-        split = np.eye(count)[children(count)].mean(axis=2)
-        # A piece is a part of the simplex `parent`, and is held as its corners, in barycentric form.
-        parent, pieces = np.arange(len(nodes)), np.broadcast_to(np.eye(count), (len(nodes), count, count))
-        while len(parent):
-            places = pieces @ corners[parent]
-            middles, radii = _balls(places)
-            reached = np.linalg.norm(middles, axis=1) - radii < GAUSSIAN_REACH
-            small, large = reached & (radii <= _LARGEST_PIECE), reached & (radii > _LARGEST_PIECE)
-            samples = rule @ places[small]
-            density = np.exp(-np.einsum("pqx,pqx->pq", samples, samples) / 2) * weights
-            shares = np.einsum("pc,pcn->pn", density @ rule, pieces[small])
-            np.add.at(integrals, parent[small], shares * sizes[parent[small], None])
-            pieces = (split @ pieces[large][:, None]).reshape(-1, count, count)
-            parent, sizes = np.repeat(parent[large], len(split)), sizes / len(split)
-        touched, which = np.unique(nodes.ravel(), return_inverse=True)
+    def _gaussian(self, center: Array, width: float) -> tuple[Array, Array]:
+        elements = self.elements[self.near(center[None], GAUSSIAN_REACH * width)[1]]
+        integrals = np.zeros(elements.shape)
+        for shape, indices, nodes in by_shape(elements, self.dimension):
+            integrals[indices, : shape.size] = _gaussian_integrals(
+                shape, (self.points[nodes] - center) / width
+            )
+        touched, which = np.unique(elements.ravel(), return_inverse=True)
         return touched, np.bincount(which, integrals.ravel()) / (integrals.sum() or 1.0)

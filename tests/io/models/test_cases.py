@@ -135,7 +135,7 @@ def test_a_bad_grid_case_is_refused(old, new, message, write):
         ({"refine": 12}, "GB of memory"),
         ({"samples": 10**13}, "GB of memory"),
         ({"walls.rims": "dirichlet"}, "no group of faces in brake_disc.msh: did you mean 'rim'"),
-        ({"materials.irn.capacity": 1}, "no group of tetrahedra in brake_disc.msh: did you mean 'iron'"),
+        ({"materials.irn.capacity": 1}, "no group of cells in brake_disc.msh: did you mean 'iron'"),
         ({"materials.iron.density": 1}, "unknown key 'materials.iron.density'"),
         ({"sources.wall": "back", "sources.width": 1e-3}, "out of reach of its wall 'back'"),
         ({"sensors.0.at": [0.1, 0]}, "a list of 3 finite numbers"),
