@@ -41,7 +41,7 @@ _END_S4, S4
  2,
 *Elset, elset=far, instance="Bar 2"
  2,
-*Elset,
+*Elset,\t
   elset=Both
  far, Bar-1.Near
 *Nset, nset=floor, instance=Bar-1, generate
