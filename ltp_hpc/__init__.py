@@ -15,9 +15,19 @@ if TYPE_CHECKING:
     from ltp_hpc.analysis.comparison import compare_responses, compare_simulations
     from ltp_hpc.analysis.norms import measure_norm
     from ltp_hpc.analysis.response import harmonic_transfer_function, impulse_response, response, subsystems
-    from ltp_hpc.analysis.simulation.time_response import simulate
     from ltp_hpc.analysis.spectrum import spectrum
-    from ltp_hpc.api import floquet, h2_inner_product, h2_norm, load, reduce, save, save_fields, sweep
+    from ltp_hpc.api import (
+        discretize,
+        floquet,
+        h2_inner_product,
+        h2_norm,
+        load,
+        reduce,
+        save,
+        save_fields,
+        simulate,
+        sweep,
+    )
     from ltp_hpc.errors import (
         InputError,
         Interrupted,
@@ -32,7 +42,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Fourier", "InputError", "Interrupted", "LTPError", "LTPSystem", "NumericalError", "Samples", "UndecidedError",
-    "UnstableError", "compare_responses", "compare_simulations", "floquet", "h2_inner_product", "h2_norm",
+    "UnstableError", "compare_responses", "compare_simulations", "discretize", "floquet",
+    "h2_inner_product", "h2_norm",
     "harmonic_transfer_function", "impulse_response", "load", "measure_norm", "models", "reduce", "response", "save",
     "save_fields", "simulate", "spectrum", "subsystems", "sweep",
 ]  # fmt: skip

@@ -10,26 +10,42 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from ltp_hpc.analysis.floquet import FloquetForm, floquet_transform
+import numpy as np
+
+from ltp_hpc.analysis.floquet import FloquetForm
+from ltp_hpc.analysis.floquet.states import with_constant_state_matrix
 from ltp_hpc.analysis.h2.formulas import FORMULAS
 from ltp_hpc.analysis.norms import apply_to_pair, measure_norm
-from ltp_hpc.analysis.simulation.time_response import simulate
+from ltp_hpc.analysis.simulation import time_response
+from ltp_hpc.analysis.simulation.starting import field_of
+from ltp_hpc.analysis.simulation.time_grid import Simulated, default_grid
+from ltp_hpc.analysis.simulation.time_response import Simulation
 from ltp_hpc.errors import InputError, suggestion
+from ltp_hpc.export.discrete import DiscreteModel, discrete_model
+from ltp_hpc.export.modal import modal_form
+from ltp_hpc.export.writing import is_code_path, save_code
 from ltp_hpc.interrupts import deferred_signals
 from ltp_hpc.io.checkpoint import Checkpoint
-from ltp_hpc.io.fields import write_fields
+from ltp_hpc.io.field_series import FRAMES, field_series
+from ltp_hpc.io.fields import check_fields_path, write_fields
 from ltp_hpc.io.models.load import load as load_system
 from ltp_hpc.io.models.save import save as save_system
 from ltp_hpc.io.models.stepped import is_stepped_file, load_stepped, save_stepped
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.stages import one_thread
+from ltp_hpc.progress import warn
 from ltp_hpc.reduction.methods import method_named
+from ltp_hpc.reduction.optimal.optimal import Optimal
+from ltp_hpc.reduction.periods import checked_periods
 from ltp_hpc.reduction.problem import Request
 from ltp_hpc.reduction.reducer import DEFAULT_TOLERANCE, Reducer
+from ltp_hpc.reduction.reducing import reduce_whole, with_the_rest
 from ltp_hpc.reduction.report import Result
 from ltp_hpc.systems.route import DENSE_LIMIT
 from ltp_hpc.systems.stepped import SteppedModel
-from ltp_hpc.systems.system import Difference, LTPSystem, as_dense, wrap
+from ltp_hpc.systems.system import Difference, LTPSystem, warn_of_other_periods
+
+_WRONG_FIELD = 0.02  # of the largest rise
 
 
 def require_system(system: Any, purpose: str) -> LTPSystem:
@@ -53,23 +69,89 @@ def load(source: str | Path, *, comm: Any = None, **options: Any) -> LTPSystem |
 
 
 def save(model: LTPSystem | SteppedModel, path: str | Path) -> None:
-    """Write a model, atomically, as .npz, .mat or a .petsc folder."""
-    if isinstance(model, SteppedModel):
+    """Write a model, atomically, as .npz, .mat or a .petsc folder; or a small one as code, .c or .fmu."""
+    if is_code_path(path):
+        save_code(require_system(model, "export as code"), path)
+    elif isinstance(model, SteppedModel):
         save_stepped(model, path)
     else:
         save_system(require_system(model, "saving"), path)
 
 
+def discretize(model: LTPSystem, step: float, speed: float = 1.0) -> DiscreteModel:
+    """The exact discrete-time matrices of a small model for inputs that are held, as its C and its FMU use them."""
+    found = on_root(
+        model.comm, discrete_model, modal_form(require_system(model, "discretising")), step, speed
+    )
+    if model.period:
+        warn_of_other_periods(model, model.period / speed, model.period / speed)
+    return found
+
+
+def simulate(
+    system: Simulated,
+    input: Any = "step",
+    *,
+    until: float | None = None,
+    step: float | None = None,
+    scheme: str | None = None,
+    solver: str = "auto",
+    initial: Any = None,
+    speed: Any = None,
+    peak: bool = False,
+    field: str | Path | None = None,
+    frames: int = FRAMES,
+) -> Simulation:
+    """The time response of a model, or of the difference of two.
+
+    `input` is "step[:AMPLITUDE]", "pulse[:WIDTH[:AMPLITUDE]]", "sine[:OMEGA[:AMPLITUDE]]", a function of t,
+    or a table `(times, values)`. `scheme` is "sdirk2" or "backward-euler". `initial` is a uniform temperature
+    or a state. `speed` is a multiple of the model's own: a number, a function of t or a table. `peak` asks for
+    the largest value of the field, and `field` names a .pvd file for at most so many `frames` of it.
+    """
+    timing = {"until": until, "step": step, "speed": speed}
+    with watching(system, input, field, frames, timing) as watcher:
+        options: dict[str, Any] = {"scheme": scheme, "solver": solver, "initial": initial, "peak": peak}
+        return time_response.simulate(system, input, watcher=watcher, **timing, **options)
+
+
+def watching(system: Any, input: Any, path: str | Path | None, frames: int, timing: dict[str, Any]) -> Any:
+    """A context that gives the watcher which writes the field of such a simulation, or else None."""
+    if path is None:
+        return nullcontext()
+    grid = default_grid(system, input, *map(timing.get, ("until", "step", "speed")))
+    return field_series(path, system, grid.times, frames)
+
+
 def save_fields(
     result: Result, system: LTPSystem, path: str | Path, input: Any = "step", **timing: Any
 ) -> None:
-    """Write for ParaView the basis V of a reduction of `system`, and V x_r at the end of this simulation."""
-    if result.bases is None:
-        raise InputError("fields need the projection bases: reduce with `bases=True`")
-    V, state = result.bases[0], simulate(result.model, input, **timing).final_state
-    write_fields(
-        path, system, {"reconstructed": V @ state} | {f"basis_{j + 1}": v for j, v in enumerate(V.T)}
-    )
+    """Write for ParaView the basis of a reduction of `system`, and its field at the end of this simulation.
+
+    Unless the reduction was `with_field`, that may be far off. So the full model is then simulated too.
+    """
+    check_fields_path(path, system)
+    model, own = result.model, getattr(result.model, "field", None)
+    if own is None and result.bases is None:
+        raise InputError("fields need the projection bases: reduce with `with_field=True`, or `bases=True`")
+    run = simulate(model, input, **timing)
+    if own is not None:
+        V, fields = own.basis, {"reconstructed": own.values(run.final_state)}
+    else:
+        V, whole = result.bases[0], field_of(system)  # type: ignore[index]
+        grid = {"until": run.times[-1], "step": run.times[1]}
+        true = whole.values(simulate(system, input, **timing | grid).final_state)
+        fields = {"reconstructed": whole.values(V @ run.final_state[: V.shape[1]]), "full": true}  # type: ignore[index]
+        parts = fields["reconstructed"] - true, true - whole.offset
+        gap, rise = whole.layout.max([np.abs(part).max(initial=0.0) for part in parts])
+        if gap > _WRONG_FIELD * rise:
+            warn(
+                f"THE RECONSTRUCTED FIELD IS WRONG by up to {gap:.3g}, or {gap / (rise or gap):.0%} of the true one: "
+                f"the model's error is that of its outputs alone. {path} has the true field as `full`; "
+                "for a model that gives it, reduce with --with-field",
+                system.comm,
+            )
+    write_fields(path, system, fields | {f"basis_{j + 1}": v for j, v in enumerate(V.T)}, tuple(fields))
 
 
 @contextmanager
@@ -101,24 +183,32 @@ def reduce(
     until: float | None = None,
     step: float | None = None,
     scheme: str | None = None,
+    with_field: bool = False,
+    periods: tuple[float, float] | str | None = None,
 ) -> Result:
     """A stable reduced model of this `order`, or the smallest found within a relative `tolerance` (1e-3).
 
     `method` is "optimal", "irka" (Algorithm 1 of Magruder, Gugercin and Beattie), "bt", "pod" or "ltv-bt".
     `harmonics` limits those of the reduced model. `checkpoint` is a folder that keeps the full-order work.
     `accuracy` is the finest relative accuracy of that work. `full_order` makes "irka" do all its solves on
-    the full model, and `bases` asks for the projection bases. The last four arguments are those of
-    `simulate`: the training run of "pod", and the time grid of "ltv-bt".
+    the full model, and `bases` asks for the projection bases. The next four arguments are those of
+    `simulate`: the training run of "pod", and the time grid of "ltv-bt". `with_field` makes the model give the
+    whole state too. With `periods`, (low, high), it holds for all periods between, and "optimal" becomes "irka".
     """
     timing = _given(input=input, until=until, step=step, scheme=scheme)
     kind = method_named(method, full_order)
-    request = Request(order, tolerance, harmonics, solver, accuracy, bases, timing)
+    span = None if periods is None else checked_periods(periods, require_system(system, "a reduction"))
+    if span and system.period and not span[0] <= system.period <= span[1]:
+        system = system.with_period(math.sqrt(span[0] * span[1]))
+    if span and kind is Optimal:  # only the lift is the same at every period
+        kind = method_named("irka")
+    request = Request(order, tolerance, harmonics, solver, accuracy, bases, timing, with_field, span)
     kind.check(require_system(system, "a reduction"), request)
     if kind.on_its_own:
         return kind.on_its_own(system, request)
-    tolerance = tolerance or DEFAULT_TOLERANCE
-    with _reducer(system, request if order else replace(request, tolerance=tolerance), checkpoint) as reducer:
-        return reducer.to_order(kind, order) if order else reducer.to_tolerance(kind, tolerance)
+    request = request if order else replace(request, tolerance=tolerance or DEFAULT_TOLERANCE)
+    with _reducer(system, request, checkpoint) as reducer:
+        return reduce_whole(reducer, kind, request)
 
 
 @one_thread
@@ -147,7 +237,7 @@ def sweep(
         kind.check(require_system(system, "a sweep"), replace(request, order=order))
     with _reducer(system, request, checkpoint) as reducer:
         results = {kind: reducer.to_orders(kind, orders) for kind in dict.fromkeys(kinds)}
-    return [results[kind][order] for kind, order in product(kinds, orders)]
+        return [with_the_rest(reducer, results[kind][order]) for kind, order in product(kinds, orders)]
 
 
 def h2_norm(
@@ -187,5 +277,4 @@ def floquet(system: LTPSystem) -> tuple[LTPSystem, FloquetForm]:
             f"a Floquet transform is dense, so it takes at most {DENSE_LIMIT} states, not {system.n}: "
             "spectrum, norm and reduce take a larger periodic A as it is"
         )
-    form = on_root(system.comm, floquet_transform, as_dense(system), strict=False)
-    return wrap(form.system, system.comm, system.D), form
+    return with_constant_state_matrix(system, strict=False)

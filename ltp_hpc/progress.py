@@ -17,11 +17,11 @@ def warn(message: str, comm: Any = None) -> None:
 
 
 @contextmanager
-def silence() -> Iterator[None]:
-    """Drop the warnings of work on a model that is not the user's."""
+def silence(progress: bool = False) -> Iterator[None]:
+    """Drop the warnings of work on a model that is not the user's, and perhaps its progress too."""
 
     def is_progress(record: logging.LogRecord) -> bool:
-        return record.levelno < logging.WARNING
+        return record.levelno < logging.WARNING and not progress
 
     logger.addFilter(is_progress)
     try:

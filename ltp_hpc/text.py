@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import codecs
+import unicodedata
 from collections.abc import Iterable
+from itertools import chain, count
 from pathlib import Path
 
 from ltp_hpc.errors import InputError, suggestion
@@ -33,6 +35,25 @@ def listed(items: Iterable[str], last: str = "and", most: int = 6) -> str:
     words = list(items)
     words = words if len(words) <= most else [*words[: most - 1], f"{len(words) - most + 1} more"]
     return f" {last} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def numbered(letter: str, size: int) -> tuple[str, ...]:
+    """The names of channels that have none."""
+    return tuple(f"{letter}{j + 1}" for j in range(size))
+
+
+def distinct_names(names: Iterable[str]) -> list[str]:
+    """The names, with a number after any that repeats an earlier one."""
+    found: dict[str, None] = {}
+    for name in names:
+        candidates = chain([name], (f"{name} ({j})" for j in count(2)))
+        found[next(each for each in candidates if each not in found)] = None
+    return list(found)
+
+
+def printable(text: str) -> str:
+    """With a blank for each control character, which could steer a terminal or break a file."""
+    return "".join(" " if unicodedata.category(x) in ("Cc", "Cs", "Cn", "Zl", "Zp") else x for x in text)
 
 
 def unreadable(path: Path, error: OSError) -> InputError:

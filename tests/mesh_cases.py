@@ -11,6 +11,7 @@ from ltp_hpc.models.meshes.readers.listing import Block, Listing, shape_of
 from ltp_hpc.models.meshes.shapes import by_shape, rule, volume_weights
 from ltp_hpc.models.toml_keys import Table
 
+COARSE_DISC = {"mesh": str(Path(__file__).parent / "models" / "meshes" / "gmsh" / "coarse_disc.msh")}
 PLANE = [("triangle",), ("quad",), ("quad", "triangle")]
 SOLID = [("tetra",), ("hexahedron",), ("wedge",), ("pyramid",), ("hexahedron", "tetra"), ("pyramid", "wedge")]
 

@@ -1,8 +1,12 @@
 """The manual's own code and commands, as a reader would copy them."""
 
 import json
+import os
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -51,6 +55,28 @@ def test_the_tutorial(folder, monkeypatch):
     assert reports["reduce"]["relative_error"] <= 1e-3
     assert reports["norm"]["h2_norm"] == pytest.approx(reports["reduce"]["h2_error"], rel=3e-3)
     assert reports["simulate"]["largest_difference"] < 1e-3 * reports["simulate"]["largest_output"]
+
+
+def follow(page, folder, environment):
+    """Run a page's shell blocks in the folder."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{environment['PATH']}"
+    script, settings = "".join(blocks(ROOT / "docs" / page, "sh")), environment | {"PATH": path}
+    done = subprocess.run(["sh", "-ec", script], cwd=folder, env=settings, capture_output=True, text=True)
+    assert done.returncode == 0 and "warning" not in done.stderr, done.stderr
+    return done.stdout
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+def test_from_a_mesh_to_the_hot_spot(folder, launch_environment):
+    for file in (ROOT / "meshes").glob("brake_disc.*"):
+        shutil.copy(file, folder)
+    follow("heat.md", folder, launch_environment)
+    ours, fmu = (
+        np.genfromtxt(folder / f"{x}.csv", delimiter=",", names=True) for x in ("temperatures", "fmu")
+    )
+    rise = ours["peak"].max() - 20
+    assert ours["face"].max() - 20 == pytest.approx(rise, rel=0.05) and (folder / "hot.png").exists()
+    np.testing.assert_allclose(np.interp(ours["t"], fmu["time"], fmu["face"]), ours["face"], atol=0.05 * rise)
 
 
 def test_the_python_example(folder, monkeypatch, capsys):

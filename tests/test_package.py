@@ -9,10 +9,10 @@ import ltp_hpc as ltp
 
 # A module may import only from its own entry and from earlier ones. It belongs to the longest entry that fits it.
 LAYERS = """
-    errors text progress startup interrupts
+    errors text summary progress startup interrupts
     linalg linalg.solvers linalg.adi linalg.eigen systems
     analysis.simulation analysis.floquet analysis.h2 analysis.surrogate analysis
-    reduction models io.atomic io.csv_tables io.formats io.models io plots api cli
+    reduction models io.atomic io.csv_tables io.formats io.models io export plots api cli
 """.split()  # noqa: SIM905
 PACKAGE = Path(ltp.__file__).parent
 

@@ -34,9 +34,16 @@ def compare_simulations(
 ) -> Comparison[Simulation]:
     """`simulate` for both, on a grid and by a scheme that suit both. The solver is for the first. Collective."""
     both = Difference(first, second)
-    timing |= default_grid(both, input, timing.get("until"), timing.get("step"))._asdict()
+    timing |= default_grid(
+        both, input, timing.get("until"), timing.get("step"), timing.get("speed")
+    )._asdict()
     timing["scheme"] = timing.get("scheme") or default_scheme(both)
-    runs = simulate(first, input, solver=solver, **timing), simulate(second, input, **timing)
+    # The peak of the second is given only if it has a field, and only the first is watched.
+    others: dict[str, Any] = timing | {
+        "watcher": None,
+        "peak": timing.get("peak", False) and getattr(second, "field", None) is not None,
+    }
+    runs = simulate(first, input, solver=solver, **timing), simulate(second, input, **others)
     return Comparison(*runs, runs[0].outputs - runs[1].outputs)
 
 

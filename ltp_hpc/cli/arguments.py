@@ -121,7 +121,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, text: str, output: str | None = None) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=text, description=text.capitalize() + ".", allow_abbrev=False)
+        sub = commands.add_parser(
+            name, help=text, description=text[0].upper() + text[1:] + ".", allow_abbrev=False
+        )
         sub.set_defaults(output=None, plot=None, bases=None, field=None, checkpoint=None)
         add = sub.add_argument_group("outputs").add_argument
         if name != "doctor":
@@ -133,7 +135,7 @@ def build_parser() -> argparse.ArgumentParser:
         add("--quiet", action="store_true", help="show no progress")
         return sub
 
-    model_file = ".mat, .npz or .petsc"
+    model_file = ".mat, .npz or .petsc; or as code, .c or .fmu"
     sub = command("reduce", "make a small periodic model", f"the reduced model: {model_file}")
     sub.add_argument("--order", type=int, metavar="R", help="the number of states")
     text = "or the relative H2 error to reach (default: 1e-3)"
@@ -144,6 +146,11 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--bases", metavar="DIR", help="write the projection bases there, as V.npy and W.npy")
     text = "write the reconstructed field and the basis, for ParaView"
     sub.add_argument("--field", metavar="FILE.vtu", help=text)
+    text = "make the model give the whole state too, to the same tolerance"
+    sub.add_argument("--with-field", action="store_true", help=text)
+    sub.add_argument(
+        "--periods", metavar="LOW:HIGH", help="one model for all these periods, with its worst error"
+    )
     _reduction_options(sub)
 
     sub = command("norm", "compute the H2 norm, or the distance between two models")
@@ -158,6 +165,16 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("simulate", "compute a time response", "the inputs and outputs, as CSV")
     _time_options(sub.add_argument)
     sub.add_argument("--compare", metavar="MODEL", help="a second model to simulate on the same grid")
+    sub.add_argument(
+        "--peak", action="store_true", help="add the largest value of the field, and find the hot spot"
+    )
+    sub.add_argument("--field", metavar="FILE.pvd", help="write the field over time, for ParaView")
+    sub.add_argument(
+        "--frames", type=int, default=101, metavar="N", help="the most times in that (default: 101)"
+    )
+    sub.add_argument("--initial", metavar="T|FILE", help="a uniform temperature to start from, or a state")
+    text = "a multiple of the model's speed, or a table of that over time"
+    sub.add_argument("--speed", metavar="S|FILE.csv", help=text)
 
     sub = command("response", "compute the harmonic transfer function", "the values, as CSV")
     text = "angular: LOW:HIGH:COUNT on a log scale, or a list (default: around the poles and ω)"
@@ -176,7 +193,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--methods", default="optimal,irka", help=text)
     _reduction_options(sub)
 
-    command("export", "write any model as a model file", model_file)
+    command("export", "write any model as a model file, or a small one as C or an FMU", model_file)
     command("doctor", "check the installation")
     return parser
 

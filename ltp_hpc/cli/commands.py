@@ -11,31 +11,33 @@ import numpy as np
 from ltp_hpc import api
 from ltp_hpc.analysis import response as frequency_domain
 from ltp_hpc.analysis import spectrum as spectra
-from ltp_hpc.analysis.comparison import compare_responses, compare_simulations
+from ltp_hpc.analysis.comparison import compare_responses
 from ltp_hpc.analysis.norms import is_noise, measure_norm
 from ltp_hpc.analysis.simulation import time_response
 from ltp_hpc.cli.job import Job
-from ltp_hpc.cli.summary import (
+from ltp_hpc.cli.simulating import simulate
+from ltp_hpc.errors import NumericalError
+from ltp_hpc.io.csv_tables import write_table
+from ltp_hpc.io.fields import check_fields_path
+from ltp_hpc.io.formats.npy_rows import write_rows
+from ltp_hpc.io.models.extras import stored_names
+from ltp_hpc.linalg.parallel import Comm
+from ltp_hpc.linalg.solvers.ksp import SolverStatistics
+from ltp_hpc.linalg.stages import Stages
+from ltp_hpc.plots import figures as plots
+from ltp_hpc.reduction.report import report_of
+from ltp_hpc.summary import (
     counted,
     exponent_rows,
     number,
     reduction_rows,
     rounded_up,
     table,
+    thinned,
     with_uncertainty,
 )
-from ltp_hpc.errors import NumericalError
-from ltp_hpc.io.bases import write_rows
-from ltp_hpc.io.csv_tables import write_table
-from ltp_hpc.io.fields import check_fields_path
-from ltp_hpc.linalg.parallel import Comm
-from ltp_hpc.linalg.solvers.ksp import SolverStatistics
-from ltp_hpc.linalg.stages import Stages
-from ltp_hpc.plots import figures as plots
-from ltp_hpc.reduction.report import report_of
-from ltp_hpc.systems.system import Difference
+from ltp_hpc.systems.system import Difference, LTPSystem
 
-_MOST_ROWS = 21  # of a table on the screen
 _SWEEP_COLUMNS = (
     "method", "order", "harmonics", "stable", "h2_error", "relative_error", "sharp_error_bound", "error_bound",
 )  # fmt: skip
@@ -52,7 +54,7 @@ def _reduction_options(job: Job) -> dict[str, Any]:
 
 def reduce(job: Job) -> int:
     arguments, system = job.arguments, job.system
-    projects = bool(arguments.bases or arguments.field)
+    projects = bool(arguments.bases or (arguments.field and not arguments.with_field))
     if arguments.field:
         check_fields_path(arguments.field, system)
     result = api.reduce(
@@ -62,6 +64,8 @@ def reduce(job: Job) -> int:
         method=arguments.method or ("irka" if projects or arguments.full_order else "optimal"),
         full_order=arguments.full_order,
         bases=projects,
+        with_field=arguments.with_field,
+        periods=arguments.periods,
         **_reduction_options(job),
     )
     report = result.report
@@ -74,11 +78,15 @@ def reduce(job: Job) -> int:
         api.save_fields(result, system, arguments.field, **job.timing())
         job.wrote(arguments.field)
     if arguments.plot:
-        step = None if report.stable is False else time_response.short_step_response(result.model)
+        rises = result.model.changed(background=None) if isinstance(result.model, LTPSystem) else result.model
+        step = None if report.stable is False else time_response.short_step_response(rises)
         title = f"{job.name}: {counted(system.n, 'state')} to {report.order} by {report.method}"
         title += "" if report.relative_error is None else f", relative H2 error {report.relative_error:.2e}"
         small = getattr(result.model, "data", None)
-        job.write(arguments.plot, plots.plot_reduction, small, step, system.geometry, title)
+        small = small and small.projected(*[np.eye(small.n, report.get("output_order", small.n))] * 2)
+        job.write(
+            arguments.plot, plots.plot_reduction, small, step, system.geometry, title, system.output_names
+        )
     hint = [] if arguments.output else [("not saved", "add --output FILE.mat to keep the model")]
     job.finish(report, reduction_rows(report) + hint)
     return NumericalError.exit_status if report.stable is False else 0
@@ -130,38 +138,6 @@ def floquet(job: Job) -> int:
     return 0
 
 
-def _thinned(rows: Any) -> Any:
-    return [rows[j] for j in np.unique(np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int))]
-
-
-def simulate(job: Job) -> int:
-    arguments, options = job.arguments, job.timing() | {"solver": job.arguments.solver}
-    both = job.other and compare_simulations(job.model, job.other, **options)
-    run = both.first if both else time_response.simulate(job.model, **options)
-    outputs, columns = {job.name: run.outputs}, {"u{}": run.inputs, "y{}": run.outputs}
-    largest = float(np.abs(run.outputs).max())
-    figures = {"until": run.times[-1], "step": run.times[1], "scheme": run.scheme, "largest_output": largest}
-    rows = [
-        ("steps", f"{len(run.times) - 1:,} of {run.times[1]:g}, by {run.scheme}"),
-        ("largest output", f"{largest:.6g}"),
-    ]
-    if both:
-        outputs[Path(arguments.compare).name + " "] = both.second.outputs
-        columns |= {"y{}_compared": both.second.outputs, "y{}_difference": both.difference}
-        figures["largest_difference"] = gap = both.largest_difference
-        rows.append(
-            ("largest difference", f"{gap:.3e}" + (f" (relative: {gap / largest:.3e})" if largest else ""))
-        )
-    names = ["t", *(name.format(j + 1) for name, block in columns.items() for j in range(block.shape[1]))]
-    values = np.column_stack([run.times, *columns.values()])
-    job.write(arguments.output, write_table, names, values)
-    title = f"Response to {arguments.input or 'a step'}"
-    job.write(arguments.plot, plots.plot_simulations, run.times, outputs, title)
-    text = "" if arguments.output else table(names, ([f"{x:.6g}" for x in row] for row in _thinned(values)))
-    job.finish(report_of(job.model, job.started, **figures), rows, text)
-    return 0
-
-
 def response(job: Job) -> int:
     arguments, system = job.arguments, job.system
     other = job.other and api.require_system(job.other, "`response`")
@@ -190,8 +166,11 @@ def response(job: Job) -> int:
     if figures["below_noise"]:
         blocks.append(found.below_noise.astype(int))
         names.append("below_noise")
+    named = bool(stored_names(system))
+    names += ["output_name", "input_name"] * named
     lines = [
         [found.frequencies[j], k - harmonics, o + 1, i + 1, *(block[j, k, o, i] for block in blocks)]
+        + [system.output_names[o], system.input_names[i]] * named
         for j, k, o, i in np.ndindex(found.values.shape)
     ]
     job.write(arguments.output, write_table, names, lines)
@@ -203,7 +182,7 @@ def response(job: Job) -> int:
             f"{frequency:.5g}",
             *(f"<{rounded_up(x + u)}" if is_noise(x, u) else f"{x:.5g}" for x, u in zip(*row, strict=True)),
         ]
-        for frequency, *row in _thinned(list(zip(found.frequencies, gains, floors, strict=True)))
+        for frequency, *row in thinned(list(zip(found.frequencies, gains, floors, strict=True)))
     )
     text = "" if arguments.output else table(heads, cells)
     text += "\n\n< marks a value below the noise" * ("<" in text)

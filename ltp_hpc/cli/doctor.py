@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Any
 
 from ltp_hpc import __version__
-from ltp_hpc.cli.summary import Rows, labelled
+from ltp_hpc.summary import Rows, labelled
 
 _SYSTEM_CURE = "run scripts/setup.sh, or load the modules or environment that provide it"
 _LIBRARIES = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from argparse import Namespace
@@ -9,19 +10,23 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from mpi4py import MPI
 
 from ltp_hpc import api
 from ltp_hpc.cli.console import clear_progress
-from ltp_hpc.cli.summary import Rows, cost_rows, labelled, model_row, origin_rows
 from ltp_hpc.errors import InputError
+from ltp_hpc.export.writing import header_of, is_code_path
 from ltp_hpc.io.atomic import check_writable, writing
-from ltp_hpc.io.csv_tables import read_table
+from ltp_hpc.io.formats.detect import file_variables
+from ltp_hpc.io.formats.triplets import Entries
+from ltp_hpc.io.input_tables import read_inputs
 from ltp_hpc.io.models.save import check_model_path
 from ltp_hpc.io.reports import write_report
+from ltp_hpc.linalg.layout import to_dense
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.models import BUILTIN_NAMES
 from ltp_hpc.plots.figures import check_plot_path, plot_geometry
+from ltp_hpc.summary import Rows, cost_rows, labelled, model_row, origin_rows
 from ltp_hpc.systems.system import LTPSystem
 
 _WRITES_A_MODEL = ("reduce", "floquet", "export")
@@ -34,7 +39,7 @@ class Job:
     def __init__(self, arguments: Namespace, comm: Comm, started: float) -> None:
         self.arguments, self.comm, self.started = arguments, comm, started
         self.name = Path(arguments.model).name or arguments.model
-        self._written: list[str] = []
+        self._written, self._beside = list[str](), list[str]()
         outputs = list(filter(None, (arguments.output, arguments.report, arguments.plot, arguments.field)))
         on_root(comm, self._check_names, outputs)
         for path in outputs + ([Path(arguments.bases, "V.npy")] if arguments.bases else []):
@@ -44,7 +49,7 @@ class Job:
         case = {"grid": arguments.grid, "samples": arguments.samples, "settings": dict(arguments.set) or None}
         options = {} if second and _is_case(second) and not _is_case(arguments.model) else case
         period, modulate = arguments.period, arguments.modulate
-        self.model = api.load(arguments.model, comm=comm, period=period, modulate=modulate, **options)
+        self.model: Any = api.load(arguments.model, comm=comm, period=period, modulate=modulate, **options)
         self.other = second and self._second_model(second, case)
         if (
             arguments.plot
@@ -58,13 +63,19 @@ class Job:
     def _check_names(self, outputs: list[str]) -> None:
         arguments = self.arguments
         if arguments.output and arguments.command in _WRITES_A_MODEL:
-            check_model_path(arguments.output)
+            if arguments.output.lower().endswith(".c"):
+                self._beside = [str(header_of(arguments.output))]
+            elif not is_code_path(arguments.output):
+                check_model_path(arguments.output)
         if arguments.plot:
             check_plot_path(arguments.plot)
         if arguments.bases:
             with writing(arguments.bases):
                 Path(arguments.bases).mkdir(exist_ok=True)
-        inputs = [getattr(arguments, name, None) for name in ("model", "minus", "compare", "input")]
+        inputs = [
+            getattr(arguments, name, None)
+            for name in ("model", "minus", "compare", "input", "initial", "speed")
+        ]
         taken = {os.path.realpath(path) for path in inputs if path and os.path.exists(path)}
         for path in outputs:
             if os.path.realpath(path) in taken and not path.startswith("/dev/"):
@@ -78,24 +89,44 @@ class Job:
         return api.require_system(self.model, f"`{self.arguments.command}`")
 
     def _second_model(self, source: str, case: dict[str, Any]) -> Any:
-        """The model of --minus or --compare. A file keeps a period of its own, which may be a doubled one."""
+        """The model of --minus or --compare, at the same period, or at twice that if its own was doubled."""
         period = self.arguments.period
         if _is_case(source):
             return api.load(source, comm=self.comm, period=period, **case)
         try:
-            return api.load(source, comm=self.comm)
+            model = api.load(source, comm=self.comm)
         except InputError:
             if period is None:
                 raise
             return api.load(source, comm=self.comm, period=period)
+        if not (period and model.period and isinstance(model, LTPSystem)):
+            return model
+        # A file that does not say which periods it holds for does not say whether it was doubled, either.
+        doubled = (
+            not model.periods
+            and math.isclose(model.period, 2 * period)
+            and bool(getattr(self.model, "A", model.A).harmonics)
+        )
+        return (
+            model if doubled else model.with_period(period * model.cycles / getattr(self.model, "cycles", 1))
+        )
 
     def timing(self) -> dict[str, Any]:
-        """The arguments of a simulation, with a CSV input read."""
+        """The arguments of a simulation, with its tables read."""
         arguments = self.arguments
-        signal = arguments.input
+        options = {name: getattr(arguments, name, None) for name in ("input", "until", "step", "scheme")}
+        signal, speed, initial = (
+            arguments.input,
+            getattr(arguments, "speed", None),
+            getattr(arguments, "initial", None),
+        )
         if signal and signal.partition(":")[0].lower() not in ("step", "pulse", "sine") and "." in signal:
-            signal = on_root(self.comm, _input_table, signal, self.model.inputs)
-        options = {"input": signal} | {name: getattr(arguments, name) for name in ("until", "step", "scheme")}
+            options["input"], column = on_root(self.comm, read_inputs, signal, self.model.input_names)
+            options["speed"] = column if arguments.command == "simulate" else None
+        if speed:
+            options["speed"] = _number_or(speed, lambda: on_root(self.comm, read_inputs, speed, ["speed"])[0])
+        if initial:
+            options["initial"] = _number_or(initial, lambda: on_root(self.comm, _vector_in, Path(initial)))
         return {name: value for name, value in options.items() if value is not None}
 
     def write(self, path: str | None, writer: Callable[..., None], *contents: Any) -> None:
@@ -110,7 +141,7 @@ class Job:
     def save(self, model: Any) -> None:
         if self.arguments.output:
             api.save(model, self.arguments.output)
-            self.wrote(self.arguments.output)
+            self._written += [self.arguments.output, *self._beside]
 
     def finish(self, report: Mapping[str, Any], rows: Rows, text: str = "") -> None:
         """Write the report, and print the summary."""
@@ -119,6 +150,10 @@ class Job:
         report = {"command": self.arguments.command, "model": self.arguments.model, **report}
         if origins := getattr(self.model, "origins", None):
             report["matrices"] = origins
+        report = {
+            **report,
+            **{key: list(getattr(self.model, key)) for key in ("input_names", "output_names")},
+        }
         report["seconds"] = time.perf_counter() - self.started
         self.write(self.arguments.report, write_report, report)
         wrote = [("wrote", ", ".join(self._written))] if self._written else []
@@ -134,15 +169,17 @@ def _is_case(source: str) -> bool:
     return source in BUILTIN_NAMES or source.lower().endswith(".toml")
 
 
-def _input_table(path: str, inputs: int) -> tuple[Any, Any]:
-    """Times and values. The time is the column called t or time, or else the first."""
-    table = read_table(path)
-    names = [name.lower().replace("[", "(").partition("(")[0].strip() for name in table.names]
-    time_column = next((j for j, name in enumerate(names) if name in ("t", "time")), 0)
-    named = [names.index(f"u{j + 1}") for j in range(inputs) if f"u{j + 1}" in names]
-    values = table.values[:, named] if len(named) == inputs else np.delete(table.values, time_column, axis=1)
-    if values.shape[1] not in (1, inputs):
+def _number_or(text: str, read: Callable[[], Any]) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        return read()
+
+
+def _vector_in(path: Path) -> Any:
+    if len(variables := file_variables(path)) != 1:
         raise InputError(
-            f"{path} has {values.shape[1]} columns beside the time, but the model has {inputs} inputs"
+            f"{path} must hold one vector, the initial state, but has {len(variables)} variables"
         )
-    return table.values[:, time_column], values
+    value = next(iter(variables.values())).load(MPI.COMM_SELF)
+    return to_dense(value.table if isinstance(value, Entries) else getattr(value, "rows", value))

@@ -22,7 +22,7 @@ from ltp_hpc.analysis.surrogate.full_order import Snapshot
 from ltp_hpc.errors import InputError
 from ltp_hpc.interrupts import pending_signal, stop_if_signalled
 from ltp_hpc.io.atomic import writing
-from ltp_hpc.io.fingerprint import fingerprint, same_fingerprint
+from ltp_hpc.io.fingerprint import fingerprint, other_sample_count, same_fingerprint
 from ltp_hpc.linalg.adi.shifts import State
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import collectively, on_root
@@ -95,9 +95,10 @@ class Checkpoint:
                 f"the checkpoint in {self.folder} is from a newer release: upgrade, or use another folder"
             )
         if not same_fingerprint(small["fingerprint"], self._fingerprint):
-            raise InputError(
-                f"the checkpoint in {self.folder} is of another model: use another folder, or empty this one"
-            )
+            cure = "use another folder, or empty this one"
+            if count := other_sample_count(small["fingerprint"], self._fingerprint):
+                cure = f"to resume it, give --samples {count}; or {cure}"
+            raise InputError(f"the checkpoint in {self.folder} is of another model: {cure}")
         return small
 
     def _read_rows(self, save: Path, offsets: Array, names: list[str]) -> State:

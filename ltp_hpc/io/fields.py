@@ -1,4 +1,4 @@
-"""State vectors as fields on a model's grid or mesh, in a file that ParaView opens."""
+"""Fields on a model's grid or mesh, in files that ParaView opens."""
 
 from __future__ import annotations
 
@@ -6,89 +6,98 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.io.atomic import atomic_path
-from ltp_hpc.io.vtk import escaped, legacy_stream, xml_stream
+from ltp_hpc.io.vtk import escaped, image_stream, legacy_stream, xml_stream
 from ltp_hpc.linalg.layout import Array, Layout
 from ltp_hpc.linalg.parallel import collectively, on_root
-from ltp_hpc.models.grids.finite_differences import GridGeometry
-from ltp_hpc.models.meshes.finite_elements import MeshGeometry
+from ltp_hpc.models.domains import GridDomain, MeshDomain
 from ltp_hpc.models.meshes.shapes import by_shape, determinants, jacobians, rule
-from ltp_hpc.systems.system import LTPSystem, as_sparse
+from ltp_hpc.systems.field import Field
 
 _SLAB = 1 << 20  # values that rank 0 holds at a time, or one plane of the grid if that is more
+_STREAMS = {".vtk": legacy_stream, ".vtu": xml_stream, ".vti": image_stream}
 
 
-def check_fields_path(path: str | Path, system: LTPSystem) -> None:
-    """Refuse, before any work is done, what `write_fields` would."""
-    if system.geometry is None:
+def located_field(path: str | Path, system: Any) -> Field:
+    """The field of a model that knows where its rows are."""
+    if not (field := getattr(system, "field", None)) or field.domain is None:
         raise InputError(f"cannot write {path}: fields need a model on a grid or a mesh, not only matrices")
+    return field
+
+
+def check_fields_path(path: str | Path, system: Any) -> None:
+    """Refuse, before any work is done, what `write_fields` would."""
+    located_field(path, system)
     if Path(path).suffix.lower() not in (".vtu", ".vtk"):
         raise InputError(f"cannot write fields to {path}: end the name in .vtu or .vtk")
 
 
-def _slabs(geometry: GridGeometry, layout: Layout, values: Array) -> Iterator[Array]:
-    """A field with its zero walls, on rank 0, a few planes at a time. Collective.
+def _slabs(grid: GridDomain, layout: Layout, values: Array, walls: bool) -> Iterator[Array]:
+    """A field with its held walls, on rank 0, a few planes at a time. Collective.
 
     VTK wants the first axis fastest and the unknowns have the last, so every rank has part of a slab.
     """
-    *others, last = geometry.spans
-    shape = [span.size for span in others]
-    padding = [(int(span.walls[0].held), int(span.walls[1].held)) for span in geometry.spans]
-    starts = np.arange(layout.start - layout.start % last.size, layout.stop, last.size, dtype=np.int64)
+    (*shape, last), padding = grid.shape, grid.padding
+    held = np.nan_to_num(grid.walls) * walls
+    starts = np.arange(layout.start - layout.start % last, layout.stop, last, dtype=np.int64)
     thickness = max(_SLAB // math.prod(shape), 1)
-    for first in range(0, last.size, thickness):
-        stop = min(first + thickness, last.size)
+    for first in range(0, last, thickness):
+        stop = min(first + thickness, last)
         rows = np.add.outer(starts - layout.start, np.arange(first, stop))
         slab = layout.gather(values[rows[(rows >= 0) & (rows < layout.local)]])
         if slab is None:
             yield np.empty(0)
         else:
-            ends = padding[-1][0] * (first == 0), padding[-1][1] * (stop == last.size)
-            yield np.pad(slab.reshape(*shape, -1), [*padding[:-1], ends]).ravel(order="F")
+            ends = padding[-1][0] * (first == 0), padding[-1][1] * (stop == last)
+            yield np.pad(slab.reshape(*shape, -1), [*padding[:-1], ends], constant_values=held).ravel(
+                order="F"
+            )
 
 
-def _write_grid(path: Path, geometry: GridGeometry, layout: Layout, fields: dict[str, Array]) -> None:
-    slabs = {name: _slabs(geometry, layout, values) for name, values in fields.items()}
-    stream = legacy_stream if path.suffix.lower() == ".vtk" else xml_stream
+def _write_grid(path: Path, grid: GridDomain, slabs: dict[str, Iterator[Array]], layout: Layout) -> None:
     with collectively(layout.comm):
         try:
             if layout.comm.rank == 0:
                 with atomic_path(path) as temporary, temporary.open("wb") as file:
-                    file.writelines(stream([span.nodes() for span in geometry.spans], slabs))
+                    file.writelines(_STREAMS[path.suffix.lower()](grid.axes, slabs))
         finally:
             # Every rank goes through every slab, even after rank 0 fails, so that none is left waiting.
             for _ in itertools.chain(*slabs.values()):
                 pass
 
 
-def _write_mesh(path: Path, geometry: MeshGeometry, fields: dict[str, Array]) -> None:
+def _write_mesh(path: Path, mesh: MeshDomain, fields: dict[str, Array], temperatures: set[str]) -> None:
     import meshio
 
-    mesh, suffix = geometry.mesh, path.suffix.lower()
-    nodal = np.zeros((len(fields), len(mesh.points)))
-    nodal[:, geometry.unknowns] = list(fields.values())
-    blocks = []
-    for shape, _, nodes in by_shape(mesh.cells, mesh.dimension, most=len(mesh.cells)):
+    suffix, dimension, blocks = path.suffix.lower(), mesh.points.shape[1], []
+    for shape, _, nodes in by_shape(mesh.cells, dimension, most=len(mesh.cells)):
         inverted = determinants(jacobians(mesh.points[nodes], rule(shape).gradients[:1]))[:, 0] < 0
         nodes[inverted] = nodes[inverted][:, shape.mirror]  # ParaView integrates with signed volumes
         blocks.append((shape.name, nodes))
-    file = meshio.Mesh(
-        np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dimension))),
-        blocks,
-        point_data={escaped(name, suffix): values for name, values in zip(fields, nodal, strict=True)},
-    )
+    data = {
+        escaped(name, suffix): mesh.nodal(values, name in temperatures) for name, values in fields.items()
+    }
+    file = meshio.Mesh(np.pad(mesh.points, ((0, 0), (0, 3 - dimension))), blocks, point_data=data)
     with atomic_path(path) as temporary:
         meshio.write(temporary, file, file_format=suffix[1:])
 
 
-def write_fields(path: str | Path, system: LTPSystem, fields: Mapping[str, Array]) -> None:
-    """Write a .vtu or .vtk file of real vectors, each given as this rank's rows. Collective."""
-    check_fields_path(path, system)
-    layout = as_sparse(system).layout
+def write_fields(
+    path: str | Path, system: Any, fields: Mapping[str, Array], temperatures: tuple[str, ...] = ()
+) -> None:
+    """Write a file of real vectors, each given as this rank's rows. Collective.
+
+    On held walls, the `temperatures` have the wall's value, and the other fields are zero.
+    """
+    field, path = located_field(path, system), Path(path)
+    layout, domain = field.layout, field.domain
+    if not (isinstance(domain, GridDomain) and path.suffix.lower() in _STREAMS):
+        check_fields_path(path, system)
     with collectively(layout.comm):
         vectors = {name: np.ravel(values) for name, values in fields.items()}
         if not vectors:
@@ -98,8 +107,11 @@ def write_fields(path: str | Path, system: LTPSystem, fields: Mapping[str, Array
                 raise InputError(
                     f"the field {name!r} must be a real vector of this rank's {layout.local} rows"
                 )
-    if isinstance(system.geometry, GridGeometry):
-        _write_grid(Path(path), system.geometry, layout, vectors)
+    if isinstance(domain, GridDomain):
+        slabs = {
+            name: _slabs(domain, layout, values, name in temperatures) for name, values in vectors.items()
+        }
+        _write_grid(path, domain, slabs, layout)
     else:
         whole = {name: layout.gather(values) for name, values in vectors.items()}
-        on_root(layout.comm, _write_mesh, Path(path), system.geometry, whole)
+        on_root(layout.comm, _write_mesh, path, domain, whole, set(temperatures))

@@ -55,3 +55,12 @@ def fingerprint(system: SparseSystem) -> Array:
 
 def same_fingerprint(first: Array, second: Array) -> bool:
     return first.shape == second.shape and bool((np.abs(first - second)[:, 0] <= 1e-11 * second[:, 1]).all())
+
+
+def other_sample_count(stored: Array, own: Array) -> int | None:
+    """The samples of a stored model, if of all its sizes only those differ."""
+    sizes = [X[np.cumprod(X[:, 1] == np.abs(X[:, 0])).astype(bool), 0] for X in (stored, own)]
+    if len(sizes[0]) != len(sizes[1]) or not np.array_equal(sizes[0][:4], sizes[1][:4]):
+        return None
+    counts = set(sizes[0][sizes[0] != sizes[1]].tolist())
+    return int(counts.pop()) if len(counts) == 1 else None

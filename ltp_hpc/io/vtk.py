@@ -6,6 +6,7 @@ import base64
 import html
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
@@ -16,6 +17,7 @@ _CHUNK = 1 << 16
 _CELL_TYPES = {1: 3, 2: 9, 3: 12}  # line, quadrilateral, hexahedron
 _CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 _TYPE_NAMES = {"<f8": "Float64", "<i8": "Int64", "<u1": "UInt8"}
+_Sections = dict[str, list[tuple[str, str, int, Iterable[Array]]]]  # of arrays: name, type, length and pieces
 
 
 def escaped(name: str, suffix: str) -> str:
@@ -25,10 +27,15 @@ def escaped(name: str, suffix: str) -> str:
     return html.escape(name).encode("ascii", "xmlcharrefreplace").decode()
 
 
+def _described(axes: Sequence[Array]) -> list[tuple[Any, ...]]:
+    """The shape, origin and spacing, on three axes."""
+    described = [(len(x), float(x[0]), float(x[-1] - x[0]) / (len(x) - 1)) for x in axes]
+    return list(zip(*described, *[(1, 0.0, 1.0)] * (3 - len(axes)), strict=True))
+
+
 def legacy_stream(axes: Sequence[Array], fields: Mapping[str, Iterable[Array]]) -> Iterator[bytes]:
     """A .vtk file. `axes` holds the coordinates, and each field comes in pieces, the first axis fastest."""
-    described = [(len(x), float(x[0]), float(x[-1] - x[0]) / (len(x) - 1)) for x in axes]
-    shape, origin, spacing = zip(*described, *[(1, 0.0, 1.0)] * (3 - len(axes)), strict=True)
+    shape, origin, spacing = _described(axes)
     lines = ["# vtk DataFile Version 3.0", "ltp_hpc fields", "BINARY", "DATASET STRUCTURED_POINTS"]
     for keyword, values in (("DIMENSIONS", shape), ("ORIGIN", origin), ("SPACING", spacing)):
         lines.append(" ".join([keyword, *map(str, values)]))
@@ -72,7 +79,7 @@ def xml_stream(axes: Sequence[Array], fields: Mapping[str, Iterable[Array]]) -> 
     """A .vtu file of the same, which also lists every point and cell."""
     shape = np.array([len(x) for x in axes])
     points, cells, corners = int(shape.prod()), int((shape - 1).prod()), 2 ** len(axes)
-    sections: dict[str, list[tuple[str, str, int, Iterable[Array]]]] = {
+    sections: _Sections = {
         "Points": [("Points", "<f8", 3 * points, (_points(axes, j) for j in _counting(points)))],
         "Cells": [
             ("connectivity", "<i8", corners * cells, (_cells(shape, j) for j in _counting(cells))),
@@ -81,8 +88,25 @@ def xml_stream(axes: Sequence[Array], fields: Mapping[str, Iterable[Array]]) -> 
         ],
         "PointData": [(name, "<f8", points, pieces) for name, pieces in fields.items()],
     }
-    yield b'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
-    yield f'<UnstructuredGrid><Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n'.encode()
+    piece = f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">'
+    return _document("UnstructuredGrid", f"<UnstructuredGrid>{piece}", sections)
+
+
+def image_stream(axes: Sequence[Array], fields: Mapping[str, Iterable[Array]]) -> Iterator[bytes]:
+    """A .vti file of the same, which lists neither."""
+    shape, origin, spacing = _described(axes)
+    extent, origin_text, spacing_text = (
+        " ".join(map(str, x)) for x in ([f"0 {n - 1}" for n in shape], origin, spacing)
+    )
+    opening = f'<ImageData WholeExtent="{extent}" Origin="{origin_text}" Spacing="{spacing_text}">'
+    opening += f'<Piece Extent="{extent}">'
+    arrays = [(name, "<f8", math.prod(shape), pieces) for name, pieces in fields.items()]
+    return _document("ImageData", opening, {"PointData": arrays})
+
+
+def _document(dataset: str, opening: str, sections: _Sections) -> Iterator[bytes]:
+    yield f'<VTKFile type="{dataset}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'.encode()
+    yield f"{opening}\n".encode()
     for section, arrays in sections.items():
         yield f"<{section}>\n".encode()
         for name, kind, count, pieces in arrays:
@@ -92,4 +116,4 @@ def xml_stream(axes: Sequence[Array], fields: Mapping[str, Iterable[Array]]) -> 
             yield from _base64(kind, count, pieces)
             yield b"\n</DataArray>\n"
         yield f"</{section}>\n".encode()
-    yield b"</Piece></UnstructuredGrid></VTKFile>\n"
+    yield f"</Piece></{dataset}></VTKFile>\n".encode()

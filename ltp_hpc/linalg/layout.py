@@ -64,6 +64,17 @@ class Layout:
     def of_local_size(cls, local: int, comm: Comm) -> Layout:
         return cls(comm, (0, *np.cumsum(comm.allgather(int(local))).tolist()))
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Layout:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A communicator cannot be pickled, so only the layout of one rank can."""
+        if self.comm is None:
+            return Layout, (None, self.offsets)
+        if self.comm.size > 1:
+            raise TypeError("what is split over several ranks cannot be pickled: write it with ltp_hpc.save")
+        return Layout.serial, (self.n,)
+
     @property
     def n(self) -> int:
         return self.offsets[-1]

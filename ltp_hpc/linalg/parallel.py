@@ -34,6 +34,11 @@ def communicator(comm: Comm = None) -> Comm:
     return duplicate(comm.tompi4py(), "work") if hasattr(comm, "tompi4py") else comm
 
 
+def of_size(size: int) -> Comm:
+    """The communicator for an unpickled model that was on so many ranks."""
+    return MPI.COMM_WORLD if size > 1 or MPI.COMM_WORLD.size == 1 else MPI.COMM_SELF
+
+
 def _portable(error: Exception) -> Exception:
     try:
         return pickle.loads(pickle.dumps(error))

@@ -11,13 +11,30 @@ import numpy as np
 
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import Comm
+from ltp_hpc.models.domains import Domain
 from ltp_hpc.models.probes import Probe, read_probes
 from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.progress import warn
+from ltp_hpc.systems.background import Background
 from ltp_hpc.systems.basis import TermBasis
+from ltp_hpc.systems.field import Field
+from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.sparse import SparseSystem
+from ltp_hpc.systems.system import LTPSystem, wrap
 
 MATERIAL_KEYS = ("diffusivity", "conductivity", "capacity")
-CASE_KEYS = ("format_version", "period", "samples", "velocity", "walls", "sources", "sensors", *MATERIAL_KEYS)
+CASE_KEYS = (
+    "format_version",
+    "period",
+    "samples",
+    "velocity",
+    "walls",
+    "sources",
+    "sensors",
+    "ambient",
+    "initial",
+    *MATERIAL_KEYS,
+)
 SIDES = (("xmin", "xmax"), ("ymin", "ymax"), ("zmin", "zmax"))
 _WALL_TYPES = ("dirichlet", "neumann", "robin")
 
@@ -32,10 +49,11 @@ class Material:
 
 @dataclass(frozen=True, eq=False)
 class Wall:
-    """z = 0 if `held`; otherwise k ∂z/∂n + coefficient(t) z = 0."""
+    """z = `temperature` if `held`; otherwise k ∂z/∂n + coefficient(t) (z - `temperature`) = 0. None is the ambient."""
 
     held: bool
     coefficient: Series
+    temperature: float | None = None
 
     @property
     def kind(self) -> str:
@@ -54,6 +72,35 @@ class Case:
     walls: dict[str, Wall]
     sources: tuple[Probe, ...]
     sensors: tuple[Probe, ...]
+    ambient: float = 0.0
+    initial: float | None = None
+
+    def rise(self, wall: Wall) -> float:
+        """Of a wall's temperature above the ambient. The states are such rises."""
+        return 0.0 if wall.temperature is None else wall.temperature - self.ambient
+
+    @property
+    def has_temperatures(self) -> bool:
+        return bool(self.ambient or self.initial is not None or any(map(self.rise, self.walls.values())))
+
+    def system(self, data: SparseSystem, comm: Comm, geometry: Any, domain: Domain) -> LTPSystem:
+        """The system of this case with these matrices, but for its `background`."""
+        field = Field(
+            data.layout, np.broadcast_to(self.ambient, data.layout.local), domain=domain, held=domain.held
+        )
+        inputs, outputs = (
+            tuple(probe.channel for probe in probes) for probes in (self.sources, self.sensors)
+        )
+        return wrap(data, comm, geometry=geometry, field=field, input_names=inputs, output_names=outputs)
+
+    def background(self, offset: PeriodicMatrix, forcing: Array) -> Background:
+        """From what the sensors see if all states are zero, and from this rank's rows of the walls' heat."""
+        initial, ones = self.ambient if self.initial is None else self.initial, np.ones(len(forcing))
+        # A reduced model pays for an initial temperature that can be changed, so only a case that has one gets it.
+        warming = None if self.initial is None else ones
+        return Background(
+            offset.trimmed(1e-13), forcing, self.basis, (initial - self.ambient) * ones, initial, warming
+        )
 
     @property
     def probes(self) -> tuple[Probe, ...]:
@@ -116,8 +163,9 @@ def read_material(table: Table, inherited: Material) -> Material:
 
 def _wall(walls: Table, name: str) -> Wall:
     if walls.is_table(name):
-        table = walls.table(name).only("type", "coefficient")
-        kind = table.text("type", "robin", choices=_WALL_TYPES)
+        table = walls.table(name).only("type", "coefficient", "temperature")
+        usual = "dirichlet" if "temperature" in table and "coefficient" not in table else "robin"
+        kind = table.text("type", usual, choices=_WALL_TYPES)
     else:
         table, kind = Table({}, walls.origin), walls.text(name, choices=_WALL_TYPES)
     if (kind == "robin") != ("coefficient" in table):
@@ -126,7 +174,9 @@ def _wall(walls: Table, name: str) -> Wall:
     coefficient = _series(table, "coefficient", Table.number) if kind == "robin" else {}
     if coefficient and (values := over_a_period(coefficient)).min() < -1e-12 * values.max():
         raise table.error("coefficient", f"falls to {values.min():.6g}, but must not be negative")
-    return Wall(kind == "dirichlet", coefficient)
+    if kind == "neumann" and "temperature" in table:
+        raise table.error("temperature", "means nothing on an insulated wall: leave it out")
+    return Wall(kind == "dirichlet", coefficient, table.number("temperature", None))
 
 
 def read_case(table: Table, dimension: int) -> Case:
@@ -141,6 +191,8 @@ def read_case(table: Table, dimension: int) -> Case:
         {name: _wall(walls, name) for name in walls},
         read_probes(table, "sources", dimension),
         read_probes(table, "sensors", dimension),
+        table.number("ambient", 0.0),
+        table.number("initial", None),
     )
     if case.period is None and (case.basis.harmonics or any(probe.moves for probe in case.probes)):
         raise table.error("period", "is missing, and the case changes in time: add `period = T`")

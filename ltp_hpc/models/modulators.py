@@ -15,7 +15,8 @@ from ltp_hpc.systems.basis import Basis, TermBasis
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.sparse import Port
-from ltp_hpc.systems.system import LTPSystem, wrap
+from ltp_hpc.systems.system import LTPSystem
+from ltp_hpc.text import numbered
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,18 @@ class Gain:
     def of_cosines(cls, count: int) -> Gain:
         """The column (1, cos ωt, cos 2ωt, ...)."""
         return cls(TermBasis(tuple(range(count))), np.eye(count)[:, :, None])
+
+    def names(self, old: tuple[str, ...], letter: str) -> tuple[str, ...]:
+        """A new channel that is made of one old one keeps its name, if that had any."""
+        given = [
+            None if name == usual else name
+            for name, usual in zip(old, numbered(letter, len(old)), strict=True)
+        ]
+        sources = [np.flatnonzero(column) for column in self.parts.any(axis=0).T]
+        usual = numbered(letter, len(sources))
+        return tuple(
+            (len(rows) == 1 and given[rows[0]]) or name for rows, name in zip(sources, usual, strict=True)
+        )
 
 
 def modulated(system: LTPSystem, omega: float) -> LTPSystem:
@@ -63,7 +76,13 @@ def with_gains(
         B, Ct = _port(data.B, inputs, "B", period), _port(data.Ct, outputs, "C", period)
         data = replace(data, A=replace(data.A, period=period), B=B, Ct=Ct)
     D = None if system.D is None else _product(V.T, _product(system.D.over(period), W))
-    return wrap(data, system.comm, D, system.geometry, system.origins)
+    if background := system.background:
+        background = replace(background, offset=_product(V.T, background.offset.over(period)))
+    names = {
+        "input_names": inputs.names(system.input_names, "u"),
+        "output_names": outputs.names(system.output_names, "y"),
+    }
+    return system.changed(data=data, D=D and D.over(data.period), background=background, **names)
 
 
 def _product(left: PeriodicMatrix, right: PeriodicMatrix) -> PeriodicMatrix:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
-from ltp_hpc.models.paths import PATH_KEYS, Path, read_path
+from ltp_hpc.models.paths import PATH_KEYS, Path, Waypoints, read_path
 from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.systems.basis import SampleBasis, TermBasis
 from ltp_hpc.systems.sparse import Port
@@ -33,6 +33,7 @@ class Probe:
     width: float
     gain: float
     wall: str | None
+    channel: str  # the name of its input or output: its own, or else u1, y1, ...
 
     @property
     def moves(self) -> bool:
@@ -59,14 +60,21 @@ def read_probes(case: Table, key: str, dimension: int) -> tuple[Probe, ...]:
         if "wall" in table and "width" not in table:
             raise table.error("wall", "goes only with a width: a point needs no more than its place")
         name = table.text("name", f"{key.removesuffix('s')} {j}")
+        channel = table.text("name", "") or f"{'u' if key == 'sources' else 'y'}{j + 1}"
         shape = table.number("width", 0.0, positive=True), table.number("gain", 1.0), table.text("wall", None)
-        probes.append(Probe(name, table.prefix.removesuffix("."), read_path(table, dimension), *shape))
+        probes.append(
+            Probe(name, table.prefix.removesuffix("."), read_path(table, dimension), *shape, channel)
+        )
     return tuple(probes)
 
 
 def resolving_samples(probe: Probe, cell: float) -> int:
-    """An odd count that moves the probe, between samples, by at most one cell or half its width."""
-    return max(math.ceil(probe.path.peak_speed / max(cell, probe.width / 2)), _FEWEST_SAMPLES) | 1
+    """An odd count that moves the probe, between samples, by at most one cell or half its width.
+
+    The interpolant cuts a path's corners, which changes the peak under a Gaussian. That gets half a cell.
+    """
+    reach = cell / 2 if probe.width and isinstance(probe.path, Waypoints) else cell
+    return max(math.ceil(probe.path.peak_speed / max(reach, probe.width / 2)), _FEWEST_SAMPLES) | 1
 
 
 def sampled_port(

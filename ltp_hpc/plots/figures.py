@@ -15,7 +15,10 @@ from ltp_hpc.errors import InputError
 from ltp_hpc.io.atomic import atomic_path
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.plots.geometry import draw_geometry
+from ltp_hpc.plots.sections import Section, draw_sections
+from ltp_hpc.plots.text import literal
 from ltp_hpc.systems.dense import DenseSystem
+from ltp_hpc.text import numbered
 
 SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _DASHES = ("-", "--", ":", "-.")
@@ -25,11 +28,6 @@ _MOST_OUTPUTS = 8
 def check_plot_path(path: str | Path) -> None:
     if Path(path).suffix.lower() not in SUFFIXES:
         raise InputError(f"cannot write a plot to {path}: end its name in .png, .pdf or .svg")
-
-
-def literal(text: str) -> str:
-    """Matplotlib would read text between dollar signs as mathematics, and hide a label that starts with _."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 @contextmanager
@@ -64,7 +62,17 @@ def _draw_poles(axes: Any, poles: Array) -> None:
     axes.axvline(0.0, color="0.4", linewidth=0.8)
     sizes = np.abs(poles.real[poles.real != 0])
     if sizes.size and sizes.max() > 100 * sizes.min():
-        axes.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
+        low, high = int(np.floor(np.log10(sizes.min()))), int(np.ceil(np.log10(sizes.max())))
+        axes.set_xscale("symlog", linthresh=10.0**low)
+        decades = 10.0 ** np.arange(high, low - 1, -((high - low) // 4 + 1))
+        signs = [sign for sign in (-1, 1) if (sign * poles.real > 0).any()]
+        axes.set_xticks([0, *np.outer(signs, decades).ravel()])
+        axes.set_xlim(
+            -2 * decades[0] if -1 in signs else -(10.0**low) / 2,
+            2 * decades[0] if 1 in signs else 10.0**low / 2,
+        )
+    else:
+        axes.locator_params(axis="x", nbins=4)
     axes.set(xlabel="real part", ylabel="imaginary part")
 
 
@@ -79,7 +87,12 @@ def plot_geometry(path: str | Path, geometry: Any, title: str) -> None:
 
 
 def plot_reduction(
-    path: str | Path, model: DenseSystem | None, step_response: Simulation | None, geometry: Any, title: str
+    path: str | Path,
+    model: DenseSystem | None,
+    step_response: Simulation | None,
+    geometry: Any,
+    title: str,
+    names: Sequence[str] = (),
 ) -> None:
     """The domain, if there is one, then the reduced model's step response, poles and harmonics."""
     with figure_at(path, 12 if geometry else 8, 5.5, title) as figure:
@@ -88,7 +101,7 @@ def plot_reduction(
             draw_geometry(left, geometry)
         axes = figure.subplot_mosaic("rr;ph" if model else "r")
         if step_response:
-            axes["r"].plot(step_response.times, step_response.outputs[:, :_MOST_OUTPUTS], linewidth=1)
+            _draw_outputs(axes["r"], step_response.times, {"": step_response.outputs}, names)
         axes["r"].set(title="Step response of the reduced model", xlabel="t", ylabel="y")
         if model:
             _draw_poles(axes["p"], np.linalg.eigvals(model.A.mean))
@@ -97,34 +110,69 @@ def plot_reduction(
                 axes["h"].plot(_positive(np.sqrt(port.energies())), ".", label=name)
             _log_scale(axes["h"])
             axes["h"].set(title="Harmonics", xlabel="k", ylabel="size")
+            axes["h"].locator_params(axis="x", integer=True, nbins=5)
             axes["h"].legend()
+
+
+def _draw_outputs(
+    axes: Any, times: Array, outputs: Mapping[str, Array], names: Sequence[str], gaps: Any = None
+) -> None:
+    """The first few outputs of each model; on the axes `gaps`, the difference of each from the first model."""
+    first = next(iter(outputs.values()))
+    names, single = names or numbered("y", first.shape[1]), first.shape[1] == 1
+    for index, (model, values) in enumerate(outputs.items()):
+        for j in range(min(values.shape[1], _MOST_OUTPUTS)):
+            label = names[j] if len(outputs) == 1 else model if single else f"{names[j]}: {model}"
+            style = {"linestyle": _DASHES[index % 4], "color": f"C{index if single else j}", "linewidth": 1.2}
+            axes.plot(times, values[:, j], label=literal(label), **style)
+            if index:
+                gaps.plot(times, _positive(np.abs(values[:, j] - first[:, j])), **style)
+    more = f"the first {_MOST_OUTPUTS} of {len(names)}" if len(names) > _MOST_OUTPUTS else None
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), title=more)
+    if gaps:
+        _log_scale(gaps)
+        gaps.set_ylabel("absolute difference")
 
 
 def plot_simulations(
     path: str | Path, times: Array, outputs: Mapping[str, Array], title: str, unit: str = "y"
 ) -> None:
     """The outputs of each model, and the difference of each from the first."""
-    (_, first), *others = outputs.items()
-    with figure_at(path, 8, 5.5 if others else 3.5, title) as figure:
-        panels = figure.subplots(1 + bool(others), sharex=True, squeeze=False)[:, 0]
-        for index, (name, values) in enumerate(outputs.items()):
-            for j in range(min(values.shape[1], _MOST_OUTPUTS)):
-                single = values.shape[1] == 1
-                label = literal(name) + ("" if single else f", y{j + 1}")
-                style = {
-                    "linestyle": _DASHES[index % 4],
-                    "color": f"C{index if single else j}",
-                    "linewidth": 1.2,
-                }
-                panels[0].plot(times, values[:, j], label=label, **style)
-                if index:
-                    panels[1].plot(times, _positive(np.abs(values[:, j] - first[:, j])), **style)
-        panels[0].set_ylabel(unit)
-        panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
+    runs = {name: Simulation(times, values, values) for name, values in outputs.items()}
+    plot_runs(path, runs, (), [], title, unit)
+
+
+def plot_runs(
+    path: str | Path,
+    runs: Mapping[str, Simulation],
+    names: Sequence[str],
+    sections: list[Section],
+    title: str,
+    unit: str = "outputs",
+) -> None:
+    """The same for simulations, with their peaks over time, and the first one's field at its hottest moment."""
+    first, compared = next(iter(runs.values())), len(runs) > 1
+    count = 1 + compared + bool(first.hot_spot)
+    with figure_at(path, 13 if sections else 8, 1.5 + 2 * count, title) as figure:
+        if sections and first.hot_spot:
+            left, figure = figure.subfigures(1, 2)
+            draw_sections(left, sections, first.hot_spot)
+        panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+        if spot := first.hot_spot:
+            for index, (name, run) in enumerate(runs.items()):
+                if run.peak is not None:
+                    panels[0].plot(
+                        run.times, run.peak, _DASHES[index], color=("C3", "k")[index], label=literal(name)
+                    )
+            panels[0].plot(
+                spot.time, spot.value, "o", color="#00bfc4", fillstyle="none", markersize=10, label="hottest"
+            )
+            panels[0].set_ylabel("peak")
+            panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
+        outputs = {name: run.outputs for name, run in runs.items()}
+        _draw_outputs(panels[-1 - compared], first.times, outputs, names, panels[-1] if compared else None)
+        panels[-1 - compared].set_ylabel(unit)
         panels[-1].set_xlabel("t")
-        if others:
-            _log_scale(panels[1])
-            panels[1].set_ylabel("absolute difference")
 
 
 def plot_responses(path: str | Path, responses: Mapping[str, Response], title: str) -> None:

@@ -29,7 +29,7 @@ from ltp_hpc.reduction.problem import Request
 from ltp_hpc.reduction.report import Result, report_of
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.stepped import SteppedModel
-from ltp_hpc.systems.system import LTPSystem, wrap
+from ltp_hpc.systems.system import LTPSystem
 
 DEFAULT_TOLERANCE = 1e-4
 _TOLERANCE_WITH_ORDER = 1e-6
@@ -78,10 +78,10 @@ def ltv_balanced_truncation(
     if step is None:
         grid = default_grid(system, "step", grid.until, grid.until / -(-grid.steps // _COARSENING))
     if isinstance(system.data, DenseSystem):  # or compressing a factor would drop the states of small scale
-        system = wrap(on_root(system.comm, system.data.scaled), system.comm, system.D)
+        system = system.changed(data=on_root(system.comm, system.data.scaled))
     F, G, C, values = with_dynamics(system, solver, _balance, grid, order, tolerance, width=_TYPICAL_RANK)
     D = None if system.D is None else system.D(grid.times)
-    return SteppedModel(grid.step, F, G, C, D, values, system.comm)
+    return SteppedModel(grid.step, F, G, C, D, values, system.comm, (system.input_names, system.output_names))
 
 
 def _observability_factors(dynamics: Dynamics, grid: TimeGrid, accuracy: float) -> list[Array]:

@@ -48,6 +48,14 @@ class Method:
         """Refuse, before any work, what the method cannot do."""
         if request.order is not None and request.tolerance is not None:
             raise InputError("give an order or a tolerance, not both")
+        if request.with_field and request.order == 1:
+            raise InputError(
+                "a model with a field needs an order of at least 2: the outputs have states of their own"
+            )
+        if cls.on_its_own and (request.with_field or request.periods or system.background):
+            raise InputError(
+                f"{cls.name} takes no field, range of periods or temperatures: use another method"
+            )
         if request.bases and (not cls.projects or system.A.harmonics):
             raise InputError("only irka, bt and pod project on constant bases, and only if A is constant")
 

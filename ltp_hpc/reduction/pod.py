@@ -71,7 +71,7 @@ class Pod:
 
 def _train(dynamics: Dynamics, drive: Drive) -> tuple[Array, Array, DenseSystem, Array]:
     layout, snapshots = dynamics.layout, LowRankFactor(dynamics.layout, _CUTOFF, _LARGEST_RANK)
-    for _, states in march(dynamics, drive):
+    for states in march(dynamics, drive):
         snapshots.add(states)
     factor, values = snapshots.compressed()
     if not len(values):

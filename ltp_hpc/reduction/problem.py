@@ -8,14 +8,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
+import numpy as np
+
 from ltp_hpc.analysis.floquet.exponents import least_stable
 from ltp_hpc.analysis.h2.balancing import Balancing
 from ltp_hpc.analysis.h2.lift_bounds import Bounds, error_bounds
+from ltp_hpc.analysis.h2.outputs import output_figures
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.analysis.surrogate.small_form import dense_form
 from ltp_hpc.analysis.surrogate.surrogate import Surrogate
 from ltp_hpc.errors import InputError, check_whole
+from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.reduction.periods import PeriodRange, port_harmonics
 from ltp_hpc.systems.dense import DenseSystem
 
 T = TypeVar("T")
@@ -32,6 +37,8 @@ class Request:
     accuracy: float | None = None
     bases: bool = False
     timing: dict[str, Any] = field(default_factory=dict)
+    with_field: bool = False
+    periods: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         for value, name, least in (
@@ -66,6 +73,8 @@ class Problem:
             WeakKeyDictionary()
         )
         self._methods: dict[Any, Any] = {}
+        varies = request.periods and all(port_harmonics(self.system))
+        self.range = PeriodRange(surrogate, *request.periods) if varies and request.periods else None
 
     def method(self, kind: Callable[[Problem], T]) -> T:
         """The one instance of a method, so that those which start from it share its work."""
@@ -94,12 +103,46 @@ class Problem:
                 return Figures(None, exponent=exponent)
             form = dense_form(model)
             distance, doubt = kernel.measured_distance(form.system)
+            if self.range:  # the worst relative error, in the units of this period's norm
+                errors, doubts = zip(*self.range.errors(form.system).values(), strict=True)
+                distance, doubt = max(errors) * kernel.norm, max(doubts) * kernel.norm
             self._measured[model] = kernel, form.system, Figures(distance, doubt + form.distance)
         _, reduced, figures = self._measured[model]
         if with_bounds and figures.bounds is None and not model.A.harmonics:
             figures = replace(figures, bounds=error_bounds(self.surrogate.exact_lift(), reduced))
             self._measured[model] = kernel, reduced, figures
         return figures
+
+    def look_closer(self, model: DenseSystem) -> bool:
+        """Whether more periods of a range show a larger error."""
+        if not self.range or self.figures(model).error is None:
+            return False
+        found = self.range.look_closer(self._measured.pop(model)[1])
+        self._measured.clear()
+        return found
+
+    def by_output(self, model: DenseSystem) -> tuple[Array, Array]:
+        """The norm and the error of each output of a stable model; over a range, where their ratio is worst."""
+        error, (kernel, reduced, _) = self.figures(model).error, self._measured[model]
+        if self.system.outputs == 1:
+            return np.array([kernel.norm]), np.array([error])
+        if not self.range:
+            return output_figures(kernel, reduced)
+        pairs = [output_figures(self.range.form(T).system, reduced.retimed(T)) for T in self.range.periods]
+        norms, errors = np.moveaxis(np.array(pairs), 1, 0)
+        worst = (errors / np.where(norms, norms, 1.0)).argmax(axis=0), np.arange(self.system.outputs)
+        return norms[worst], errors[worst]
+
+    def over_range(self, model: DenseSystem) -> dict[str, Any]:
+        """What the report says of a stable model's range. Its norm and error are those of the worst period."""
+        assert self.range is not None and self.figures(model)
+        errors = {period: error for period, (error, _) in self.range.errors(self._measured[model][1]).items()}
+        norm = self.range.form(worst := max(errors, key=errors.__getitem__)).system.norm
+        return {
+            "h2_norm": norm,
+            "worst_period": worst,
+            "period_errors": [list(pair) for pair in errors.items()],
+        }
 
     def measure(self, model: DenseSystem, with_bounds: bool = True) -> Figures:
         return self.on_root(self.figures, model, with_bounds, stage="error")

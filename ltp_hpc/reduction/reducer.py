@@ -6,6 +6,8 @@ import math
 import time
 from dataclasses import replace
 
+import numpy as np
+
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.analysis.norms import is_noise, note_feedthrough
 from ltp_hpc.analysis.surrogate import budget
@@ -15,6 +17,7 @@ from ltp_hpc.errors import NumericalError, UnstableError
 from ltp_hpc.linalg.petsc import Resource
 from ltp_hpc.progress import warn
 from ltp_hpc.reduction.method import Method, Outcome
+from ltp_hpc.reduction.periods import MARGIN, periods_of
 from ltp_hpc.reduction.problem import Figures, Problem, Request
 from ltp_hpc.reduction.report import Result, report_of
 from ltp_hpc.reduction.search import least_passing_near
@@ -23,6 +26,8 @@ from ltp_hpc.systems.system import LTPSystem, wrap
 
 DEFAULT_TOLERANCE = 1e-3
 _NEAR_MISS = 1.5  # times the tolerance
+# Of one output's error, unless that is a smaller share of its norm.
+_OUTPUT_ACCURACY, _SMALL_ERROR = 0.1, 1e-3
 _MUCH_LEANER = 0.7  # of the harmonics, to be worth a larger error
 
 
@@ -37,6 +42,10 @@ class Reducer(Resource):
         likely = request.accuracy or (budget.accuracy_for(tolerance / 2) if tolerance else budget.USUAL)
         self.surrogate = self.own(Surrogate(system, request.solver, finest, likely, store=store))
         self.problem = Problem(self.surrogate, request)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._started
 
     def to_order(self, kind: type[Method], order: int) -> Result:
         return self.to_orders(kind, [order])[order]
@@ -87,6 +96,17 @@ class Reducer(Resource):
         return self.problem.measure(model)
 
     def to_tolerance(self, kind: type[Method], tolerance: float) -> Result:
+        while True:
+            result = self._search(kind, tolerance * (1 - MARGIN if self.problem.range else 1))
+            # Between the periods that the search tried, those that are now known may show more.
+            if (
+                not self.problem.range
+                or result.report.relative_error <= tolerance
+                or result.report.below_noise
+            ):
+                return result
+
+    def _search(self, kind: type[Method], tolerance: float) -> Result:
         surrogate, method = self.surrogate, self.problem.method(kind)
         surrogate.refine(budget.accuracy_for(tolerance))
         if not (norm := surrogate.norm.value):
@@ -134,7 +154,9 @@ class Reducer(Resource):
             whole, most = SchurSystem.scaled(outcome.model), outcome.model.harmonics
 
             def passes(count: int, whole: SchurSystem = whole) -> bool:
-                return kernel.distance(whole.truncated(count - 1)) <= allowed
+                cut = whole.truncated(count - 1)
+                error = self.problem.figures(cut.system).error if self.problem.range else kernel.distance(cut)
+                return error is not None and error <= allowed
 
             if best:
                 most = min(most, math.ceil(_MUCH_LEANER * best.model.harmonics) - 1)
@@ -147,7 +169,27 @@ class Reducer(Resource):
             best = outcome if count is None else replace(outcome, model=outcome.model.truncated(count - 1))
         return best or outcomes[-1]
 
+    def _output_errors(self, model: DenseSystem) -> list[float | None]:
+        """None for an output that the work cannot tell from zero. A weak output may need a finer surrogate."""
+        surrogate = self.surrogate
+        while True:
+            norms, errors = self.problem.on_root(self.problem.by_output, model, stage="error")
+            seen = norms > surrogate.distance
+            least = np.maximum(errors, _SMALL_ERROR * norms)[seen].min(initial=np.inf)
+            if surrogate.distance <= _OUTPUT_ACCURACY * least or not surrogate.refine(
+                budget.AIM * _OUTPUT_ACCURACY * least / surrogate.norm.value
+            ):
+                return [
+                    float(error / norm) if known else None
+                    for norm, error, known in zip(norms, errors, seen, strict=True)
+                ]
+
     def _result(self, method: Method, outcome: Outcome) -> Result:
+        problem, system = self.problem, self.problem.system
+        problem.on_root(problem.look_closer, outcome.model, stage="error")
+        output_errors = (
+            None if self._finely(outcome.model).error is None else self._output_errors(outcome.model)
+        )
         figures = self._finely(outcome.model)
         surrogate, model, error, comm = self.surrogate, outcome.model, figures.error, self.comm
         norm, uncertainty = surrogate.norm.value, surrogate.distance + figures.doubt
@@ -164,7 +206,7 @@ class Reducer(Resource):
                 warn(f"the error is below the noise of the work, so {error:.1e} is an upper bound", comm)
         elif error is not None and uncertainty > 2 * budget.ERROR_ACCURACY * error:
             warn(f"the error is known only to within {uncertainty:.1e}", comm)
-        bounds = figures.bounds if surrogate.keeps_lift else None
+        bounds = figures.bounds if surrogate.keeps_lift and not problem.range else None
         margin, bases = (error or 0.0) - (figures.error or 0.0), None
         if self.problem.request.bases:
             with surrogate.stages("bases"):
@@ -196,4 +238,13 @@ class Reducer(Resource):
             resumed=surrogate.resumed,
             **method.reported(outcome),
         )
-        return Result(wrap(model, comm, surrogate.system.D), report, bases)
+        periods = problem.request.periods if problem.range else periods_of(system, model)
+        names = {"input_names": system.input_names, "output_names": system.output_names}
+        report.update({key: list(value) for key, value in names.items()}, output_errors=output_errors)
+        report["periods"] = [None if period == math.inf else period for period in periods or ()]
+        if problem.range and error is not None:
+            report.update(problem.on_root(problem.over_range, model, stage="error"), guarantee="estimated")
+            for key in ("h2_error", "error_uncertainty"):
+                report[key] *= report.h2_norm / (norm or 1.0)
+        cycles = system.cycles * round(model.period / system.period) if model.period and system.period else 1
+        return Result(wrap(model, comm, system.D, periods=periods, cycles=cycles, **names), report, bases)

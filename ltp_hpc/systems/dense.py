@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import reduce
 
 import numpy as np
 import scipy.linalg as la
@@ -81,6 +82,9 @@ class DenseSystem(Timed):
         """The same system, expanded over a whole multiple of its period."""
         return DenseSystem(self.A.over(period), self.B.over(period), self.C.over(period))
 
+    def retimed(self, period: float | None) -> DenseSystem:
+        return replace(self, A=self.A.retimed(period), B=self.B.retimed(period), C=self.C.retimed(period))
+
     def scaled(self) -> DenseSystem:
         """The same system with its states scaled by powers of two, so that rounding treats them alike."""
         return self.with_scales(self.state_scales())
@@ -113,14 +117,19 @@ class DenseSystem(Timed):
         return _balancing(np.abs(self.A.coefficients).sum(axis=0))
 
     def __sub__(self, other: DenseSystem) -> DenseSystem:
-        left, right = aligned(self, other)
-        top = max(left.A.harmonics, right.A.harmonics)
-        A = np.zeros((top + 1, left.n + right.n, left.n + right.n), complex)
-        A[:, : left.n, : left.n] = left.A.resized(top).coefficients
-        A[:, left.n :, left.n :] = right.A.resized(top).coefficients
-        return DenseSystem(
-            PeriodicMatrix(A, left.period), stack([left.B, right.B], 0), stack([left.C, -right.C], 1)
-        )
+        return direct_sum([self, DenseSystem(other.A, other.B, -other.C)])
+
+
+def direct_sum(systems: list[DenseSystem]) -> DenseSystem:
+    """Systems with the same inputs, whose outputs are added, over their common period."""
+    period = reduce(common_period, (system.period if system.harmonics else None for system in systems))
+    systems = [system.over(period or systems[0].period) for system in systems]
+    ends = np.cumsum([system.n for system in systems])
+    A = np.zeros((max(system.A.harmonics for system in systems) + 1, ends[-1], ends[-1]), complex)
+    for system, end in zip(systems, ends, strict=True):
+        A[: system.A.harmonics + 1, end - system.n : end, end - system.n : end] = system.A.coefficients
+    B, C = stack([system.B for system in systems], 0), stack([system.C for system in systems], 1)
+    return DenseSystem(PeriodicMatrix(A, B.period), B, C)
 
 
 def _balancing(sizes: Array) -> Array:

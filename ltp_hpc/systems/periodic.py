@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,31 @@ class PeriodicMatrix:
         phases = np.exp(1j * frequency(self.period) * np.multiply.outer(t, np.arange(self.harmonics + 1)))
         phases[..., 1:] *= 2
         return np.tensordot(phases, self.coefficients, axes=1).real
+
+    def lift_weights(self, times: Array) -> Array:
+        """What multiplies each part of the `lift` at each time, as (part, time)."""
+        turn = np.exp(1j * frequency(self.period) * times)
+        waves = np.sqrt(2) * np.cumprod(np.broadcast_to(turn, (self.harmonics, len(times))), axis=0)
+        weights = np.ones((2 * self.harmonics + 1, len(times)))
+        weights[1::2], weights[2::2] = waves.real, -waves.imag
+        return weights
+
+    @cached_property
+    def _narrow_lift(self) -> Array:
+        return self.lift() if self.shape[1] <= self.shape[0] else self.T.lift()
+
+    def applied(self, times: Array, columns: Array) -> Array:
+        """X(t) v for each time and its column v, without forming any X(t)."""
+        weights, (height, width) = self.lift_weights(times), self.shape
+        if width <= height:
+            return self._narrow_lift @ (weights[:, None] * columns).reshape(-1, len(times))
+        return np.einsum(
+            "kt,kot->ot", weights, (self._narrow_lift.T @ columns).reshape(-1, height, len(times))
+        )
+
+    def retimed(self, period: float | None) -> PeriodicMatrix:
+        """The same function of the phase, with another period."""
+        return PeriodicMatrix(self.coefficients, period)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
         if self.harmonics:

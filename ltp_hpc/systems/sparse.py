@@ -168,6 +168,11 @@ class SparseSystem(Timed):
             self.minorants and Minorants(move(self.minorants.excess), move(self.minorants.mass)),
         )
 
+    def retimed(self, period: float | None) -> SparseSystem:
+        return replace(
+            self, **{name: replace(getattr(self, name), period=period) for name in ("A", "B", "Ct")}
+        )
+
     def gathered(self) -> SparseSystem:
         """The whole system on rank 0; its matrices are None elsewhere. Not for the large-scale path."""
         return self.mapped(Layout.serial(self.n), self.layout.gather)

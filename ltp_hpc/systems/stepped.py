@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.linalg.parallel import Comm
+from ltp_hpc.linalg.parallel import Comm, of_size
 from ltp_hpc.systems.system import Difference, LTPSystem
+from ltp_hpc.text import numbered
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +28,7 @@ class SteppedModel:
     D: Array | None
     hankel_singular_values: list[Array]
     comm: Comm
+    names: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())  # of the inputs and outputs, if they have any
 
     # It fits a model of any period in a difference.
     period = None
@@ -54,6 +56,17 @@ class SteppedModel:
     def outputs(self) -> int:
         return len(self.C[0])
 
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        return self.names[0] or numbered("u", self.inputs)
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return self.names[1] or numbered("y", self.outputs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (vars(self) | {"comm": self.comm.size},)
+
     def __sub__(self, other: Any) -> Difference:
         return _difference(self, other)
 
@@ -65,6 +78,10 @@ class SteppedModel:
             f"SteppedModel(orders={self.orders[1:].min()} to {self.n}, inputs={self.inputs}, "
             f"outputs={self.outputs}, step={self.step:g}, until={self.times[-1]:g})"
         )
+
+
+def _restored(state: dict[str, Any]) -> SteppedModel:
+    return SteppedModel(**state | {"comm": of_size(state["comm"])})
 
 
 def _difference(left: Any, right: Any) -> Any:

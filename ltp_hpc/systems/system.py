@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,16 @@ from petsc4py import PETSc
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
-from ltp_hpc.linalg.parallel import Comm, collectively, communicator
+from ltp_hpc.linalg.parallel import Comm, collectively, communicator, of_size
+from ltp_hpc.progress import warn
 from ltp_hpc.systems.assembly import assemble, small_matrix
+from ltp_hpc.systems.background import Background
 from ltp_hpc.systems.dense import DenseSystem, common_period
+from ltp_hpc.systems.field import Field
 from ltp_hpc.systems.forms import missing_period_error, to_parts
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.sparse import Port, SparseSystem, StateMatrix
+from ltp_hpc.text import numbered
 
 
 def checked_period(period: Any) -> float | None:
@@ -27,6 +32,32 @@ def checked_period(period: Any) -> float | None:
     if isinstance(period, bool) or not isinstance(period, numbers.Real) or not 0 < float(period) < math.inf:
         raise InputError(f"the period must be a positive number, not {period!r}")
     return float(period)
+
+
+def checked_names(names: Any, count: int, kind: str) -> tuple[str, ...]:
+    """One for each input or output. An empty name stands for the usual u1 or y1."""
+    usual = numbered("u" if kind == "input" else "y", count)
+    names = usual if names is None else [names] if isinstance(names, str) else list(names)
+    if len(names) != count or not all(isinstance(name, str) for name in names):
+        raise InputError(f"{kind}_names must be a list of {count} texts, one for each {kind}")
+    return tuple(str(name) or own for name, own in zip(names, usual, strict=True))
+
+
+def warn_of_other_periods(model: LTPSystem, shortest: float, longest: float) -> None:
+    """Warn if a reduced model is used at periods that its error was not measured for."""
+    low, high = model.periods or (0.0, math.inf)
+    if shortest < low * (1 - 1e-6) or longest > high * (1 + 1e-6):
+        own = f"the period {low:g} only" if low == high else f"periods from {low:g} to {high:g}"
+        used = (
+            f"{shortest:g}"
+            if math.isclose(shortest, longest, rel_tol=1e-6)
+            else f"{shortest:g} to {longest:g}"
+        )
+        warn(
+            f"the reduced model holds for {own}, and may be far off at {used}: "
+            "reduce the full model with --periods LOW:HIGH, or at that --period",
+            model.comm,
+        )
 
 
 class LTPSystem:
@@ -45,8 +76,15 @@ class LTPSystem:
     data: DenseSystem | SparseSystem
     D: PeriodicMatrix | None
     comm: Comm
-    geometry: Any  # the domain, for plots and fields; None for a model that is only matrices
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
     origins: dict[str, str]  # for a model from files: the file or variable that became each matrix
+    geometry: Any = None  # the case and its grid or mesh, for plots; None for a model that is only matrices
+    field: Field | None = None
+    background: Background | None = None
+    # For a reduced model: the shortest and the longest period that it holds for.
+    periods: tuple[float, float] | None = None
+    cycles = 1  # of the full model in one period, which a Floquet form may have doubled
 
     def __init__(
         self,
@@ -59,9 +97,11 @@ class LTPSystem:
         period: float | None = None,
         samples: int | None = None,
         comm: Comm = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
     ) -> None:
         self.comm = communicator(A.getComm() if comm is None and isinstance(A, PETSc.Mat) else comm)
-        self.geometry, self.origins = None, {}
+        self.origins = {}
         period = checked_period(period)
         if samples is not None and (not isinstance(samples, numbers.Integral) or samples < 1):
             raise InputError(f"samples must be a positive whole number, not {samples!r}")
@@ -79,21 +119,48 @@ class LTPSystem:
         if D is not None:
             feedthrough = small_matrix(parts["D"], (self.outputs, self.inputs), "D", period)
             self.D = feedthrough if feedthrough.coefficients.any() else None
+        self.input_names = checked_names(input_names, self.inputs, "input")
+        self.output_names = checked_names(output_names, self.outputs, "output")
 
     @classmethod
     def _wrap(
-        cls,
-        data: DenseSystem | SparseSystem,
-        comm: Comm,
-        D: PeriodicMatrix | None = None,
-        geometry: Any = None,
-        origins: dict[str, str] | None = None,
+        cls, data: DenseSystem | SparseSystem, comm: Comm, D: PeriodicMatrix | None = None, **more: Any
     ) -> LTPSystem:
         """A system around storage that the package built itself, and so needs no checks."""
         system = cls.__new__(cls)
-        system.data, system.comm, system.geometry, system.origins = data, comm, geometry, origins or {}
+        system.data, system.comm, system.origins = data, comm, {}
         system.D = None if D is None else D.over(data.period)
+        system.input_names, system.output_names = numbered("u", data.inputs), numbered("y", data.outputs)
+        vars(system).update(more)
         return system
+
+    def changed(self, **attributes: Any) -> LTPSystem:
+        """A copy that shares all but these."""
+        system = LTPSystem.__new__(LTPSystem)
+        vars(system).update(vars(self), **attributes)
+        return system
+
+    def with_period(self, period: float) -> LTPSystem:
+        """The same model at another speed. A reduced one warns if it does not hold for that."""
+        period, background = checked_period(period) or 0.0, self.background
+        warn_of_other_periods(self, period, period)
+        return self.changed(
+            data=self.data.retimed(period),
+            D=self.D and self.D.retimed(period),
+            background=background and replace(background, offset=background.offset.retimed(period)),
+        )
+
+    def __copy__(self) -> LTPSystem:
+        return self.changed()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> LTPSystem:
+        return self.changed(**{name: deepcopy(x, memo) for name, x in vars(self).items() if name != "comm"})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"comm": self.comm.size}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, comm=of_size(state["comm"]))
 
     @property
     def n(self) -> int:
@@ -161,6 +228,17 @@ def as_dense(system: LTPSystem) -> DenseSystem:
     return system.data if isinstance(system.data, DenseSystem) else system.data.dense()
 
 
+def held_whole(system: LTPSystem) -> LTPSystem:
+    """The same for a whole model, with its temperatures. Collective."""
+    data, background = system.data, system.background
+    if background and isinstance(data, SparseSystem):
+        tall, E = data.layout.gather(background.tall()), data.gathered().E
+        if E is not None:
+            tall[:, :-2] = np.linalg.solve(E.toarray(), tall[:, :-2])
+        background = background.with_tall(system.comm.bcast(tall))
+    return system.changed(data=as_dense(system), background=background)
+
+
 def in_good_states(system: LTPSystem) -> tuple[DenseSystem, Array | None]:
     """The same in states z that lose less to an ill-conditioned E, and T with x = T z; None if there are none."""
     data = system.data
@@ -182,9 +260,9 @@ def from_root(build: Callable[[], LTPSystem], comm: Comm) -> LTPSystem:
         if isinstance(data, SparseSystem):
             matrices = iter(data.matrices())
             data = data.mapped(Layout(None, (0, data.n)), lambda matrix: np.empty(0))
-        outline = data, whole.D, whole.geometry, whole.origins
-    data, D, geometry, origins = comm.bcast(outline) if comm.size > 1 or not outline else outline
-    if isinstance(data, SparseSystem):
+        outline = whole.changed(data=data, geometry=None, field=None, background=None)
+    system = comm.bcast(outline) if comm.size > 1 or not outline else outline
+    if isinstance(data := system.data, SparseSystem):
         layout = Layout.even(data.n, comm)
         data = data.mapped(layout, lambda _: layout.scatter(next(matrices, None)))
-    return wrap(data, comm, D, geometry, origins)
+    return system.changed(data=data, comm=comm)

@@ -11,24 +11,9 @@ from mpi4py import MPI
 
 import ltp_hpc as ltp
 from ltp_hpc.cli.arguments import parse, split_petsc_options
-from ltp_hpc.cli.main import main
 
 HEAT = ["heat2d", "--grid", "8", "--samples", "5"]
 serial = pytest.mark.serial
-
-
-@pytest.fixture
-def run(folder, comm, capsys, monkeypatch):
-    """Runs a command in an empty folder; gives its report, or its message if `status` is not 0."""
-    monkeypatch.chdir(folder)
-
-    def run(*words, status=0):
-        assert main([*map(str, words), "--report", "report.json"]) == status
-        run.out, run.err = comm.bcast(printed := tuple(capsys.readouterr()))
-        assert comm.rank == 0 or printed == ("", "")
-        return run.err if status else comm.bcast(comm.rank or json.loads(Path("report.json").read_text()))
-
-    return run
 
 
 def test_reduce_writes_a_model_whose_distance_is_the_reported_error(run, comm):

@@ -78,7 +78,7 @@ def test_a_failed_write_ends_on_every_rank_and_keeps_the_earlier_file(folder, mo
         yield next(slabs["a"]).tobytes()
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(fields, "legacy_stream", full_disk)
+    monkeypatch.setitem(fields._STREAMS, ".vtk", full_disk)
     for path, given, message in (
         ("field.vtk", values, "the disk is full"),
         ("nowhere/field.vtu", values, "folder does not exist"),
@@ -104,4 +104,4 @@ def test_the_plot_shows_each_path_and_names_stay_text(name):
     figure.draw_without_rendering()
     axes = figure.axes[0]
     assert len(axes.lines) >= 2 * (system.inputs + system.outputs)
-    assert axes.texts[0].get_text().strip() == r"$\nonsense$"
+    assert figure.axes[1].get_legend().texts[0].get_text() == r"\$\nonsense\$"

@@ -37,6 +37,9 @@ class SchurSystem:
             dual.norm = self.norm
         return dual
 
+    def retimed(self, period: float) -> SchurSystem:
+        return SchurSystem(self.system.retimed(period), self.schur)
+
     def truncated(self, harmonics: int | None) -> SchurSystem:
         if harmonics is None or harmonics >= self.system.harmonics:
             return self

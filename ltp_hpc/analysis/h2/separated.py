@@ -5,6 +5,7 @@ As a system it would need a copy of the lag's states for each harmonic of B. Its
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +51,14 @@ class SeparatedLift:
             products = into @ out_of[:, j].transpose(1, 0, 2).reshape(into.shape[1], -1)
             self.kernel[:, j] = products.reshape(len(self.kernel), self.inputs, -1, outputs).swapaxes(1, 2)
         self._truncations: dict[int, float] = {}
+
+    def retimed(self, period: float) -> SeparatedLift:
+        """The same lift, which at another period is that of another kernel."""
+        other = copy(self)
+        other.period, other._truncations = period, {}
+        for name in ("norm", "_overlaps"):
+            vars(other).pop(name, None)
+        return other
 
     @cached_property
     def squares(self) -> Array:

@@ -38,9 +38,13 @@ class DenseDynamics:
 
     def __init__(self, system: DenseSystem) -> None:
         self.system, self.layout = system, Layout.serial(system.n)
-        self._factors: dict[tuple[float, float], tuple[Array, Array]] = {}
+        self._factors: dict[tuple[float, float], tuple[Array, Array, Array]] = {}
         self._frozen: DensePencil | None = None
         self.port_harmonics = system.B.harmonics, system.C.harmonics
+        links = system.A.coefficients.any(axis=0) & ~np.eye(system.n, dtype=bool)
+        # The other states, such as a field's, need only a division.
+        coupled = links.any(axis=0) | links.any(axis=1)
+        self._coupled = slice(None) if coupled.mean() > 0.5 else np.union1d(np.flatnonzero(coupled), [0])
 
     def ports(self, t: float) -> tuple[Array, Array]:
         """B(t) and C(t)ᵀ."""
@@ -48,11 +52,11 @@ class DenseDynamics:
 
     def forcing(self, times: Array, inputs: Array) -> Array:
         """B(t) u, a column for each time."""
-        return np.einsum("tnm,tm->nt", self.system.B(times), inputs)
+        return self.system.B.applied(times, inputs.T)
 
     def outputs(self, times: Array, states: Array) -> Array:
         """C(t) x, a row for each time."""
-        return np.einsum("tpn,nt->tp", self.system.C(times), states)
+        return self.system.C.applied(times, states).T
 
     def apply_E(self, block: Array) -> Array:
         return block
@@ -75,13 +79,18 @@ class DenseDynamics:
         key = shift, round(t / A.period * 1e11) % 10**11 if A.harmonics and A.period else 0
         factors = self._factors.get(key)
         if factors is None:
-            lu, pivots, singular = la.lapack.dgetrf(shift * np.eye(n) - A(t))
-            if singular:
+            matrix = shift * np.eye(n) - A(t)
+            lu, pivots, singular = la.lapack.dgetrf(matrix[self._coupled][:, self._coupled])
+            diagonal = matrix.diagonal().copy()
+            diagonal[self._coupled] = 1.0
+            if singular or not diagonal.all():
                 raise NumericalError(f"the step's matrix is singular at t = {t:.6g}: take a shorter step")
-            factors = lu, pivots
+            factors = lu, pivots, diagonal[:, None]
             if len(self._factors) * (n * n + 100) < _CACHED_ENTRIES:
                 self._factors[key] = factors
-        return la.lapack.dgetrs(*factors, rhs)[0]
+        solution = rhs / factors[2]
+        solution[self._coupled] = la.lapack.dgetrs(*factors[:2], rhs[self._coupled])[0]
+        return solution
 
 
 class SparseDynamics(Resource):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -69,17 +70,25 @@ def as_signal(input: Any, inputs: int) -> Signal:
     )
 
 
+def as_speed(speed: Any) -> Signal:
+    """A multiple of a model's own speed: a number, or any signal."""
+    constant = isinstance(speed, numbers.Real) and not isinstance(speed, bool)
+    if constant and not math.isfinite(speed):
+        raise InputError(f"the speed must be finite, not {speed}")
+    return as_signal(f"step:{float(speed)!r}" if constant else speed, 1)
+
+
 def _named(text: str, inputs: int) -> Signal:
     name, *words = (word.strip() for word in text.lower().split(":"))
     if name not in _FORMS:
         raise InputError(f"there is no input {name!r}: {suggestion(name, _FORMS)}")
     try:
-        numbers = [float(word) for word in words]
+        given = [float(word) for word in words]
     except ValueError:
-        numbers = [math.nan]
-    if len(words) > _FORMS[name].count(":") or not all(map(math.isfinite, numbers)):
+        given = [math.nan]
+    if len(words) > _FORMS[name].count(":") or not all(map(math.isfinite, given)):
         raise InputError(f"cannot read the input {text!r}: write {_FORMS[name]}, with plain numbers")
-    first, amplitude = [*numbers, 1.0, 1.0][:2]
+    first, amplitude = [*given, 1.0, 1.0][:2]
     if name == "step":
         return Signal(lambda times: np.full((len(times), 1), first), inputs)
     if first <= 0:

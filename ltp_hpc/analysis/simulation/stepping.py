@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import reduce
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from ltp_hpc.analysis.simulation.dynamics import Dynamics
+from ltp_hpc.analysis.simulation.dynamics import DenseDynamics, Dynamics
 from ltp_hpc.analysis.simulation.signals import Signal
 from ltp_hpc.errors import InputError, NumericalError, suggestion
-from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.layout import Array, Matrix
 from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.progress import advance
 
 _LARGEST = 1e140  # a state must stay far enough below overflow for a Krylov solver to square it
+_GROWTH = 1e8  # of a batch's transition, beyond which its rounding could matter
 _GAMMA = 1 - 0.5**0.5
 
 
@@ -44,18 +49,33 @@ def scheme_named(name: str) -> Scheme:
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """An input as a scheme samples it: `inputs` at the equally spaced `times`, and by stage for each step."""
+    """An input as a scheme samples it: `inputs` at the equally spaced `times`, and by stage for each step.
+
+    The periodic matrices are taken at the times of a `clock`, which runs at the model's speed.
+    """
 
     scheme: Scheme
     times: Array
     inputs: Array
     stage_inputs: list[Array]
+    clock: Array
+    stage_clocks: list[Array]
 
     @classmethod
-    def sample(cls, signal: Signal, times: Array, scheme: Scheme, comm: Comm) -> Drive:
+    def sample(
+        cls, signal: Signal, times: Array, scheme: Scheme, comm: Comm, speed: Signal | None = None
+    ) -> Drive:
+        def advanced(share: float) -> Array:
+            """How far the clock runs in this first share of each step, by Gauss's rule."""
+            places = (share * times[1] * (1 + sign / 3**0.5) / 2 for sign in (-1, 1))
+            mean = sum(speed(times[:-1] + place, comm)[:, 0] for place in places) / 2 if speed else 1.0
+            return share * times[1] * mean
+
         inputs, at_ends = signal.on_grid(times, comm)
         inside = [signal(times[:-1] + node * times[1], comm) for node in scheme.nodes[:-1]]
-        return cls(scheme, times, inputs, [*inside, at_ends])
+        clock = np.append(0.0, np.cumsum(advanced(1.0))) if speed else times
+        stage_clocks = [*(clock[:-1] + advanced(node) for node in scheme.nodes[:-1]), clock[1:]]
+        return cls(scheme, times, inputs, [*inside, at_ends], clock, stage_clocks)
 
 
 def overflow_error(t: float) -> NumericalError:
@@ -64,28 +84,70 @@ def overflow_error(t: float) -> NumericalError:
     )
 
 
-def march(dynamics: Dynamics, drive: Drive) -> Iterator[tuple[Array, Array]]:
-    """Step from x(0) = 0, and yield runs of times with their states as columns."""
-    scheme, step, steps = drive.scheme, float(drive.times[1]), len(drive.times) - 1
-    shift, state = 1 / (scheme.diagonal * step), np.zeros((dynamics.layout.local, 1))
+def _step(dynamics: Dynamics, drive: Drive, k: int, state: Array, loads: list[Any]) -> Array:
+    """Step k, for each column of `state`, with this load at each stage."""
+    shift, stage = 1 / (drive.scheme.diagonal * float(drive.times[1])), state
+    for reach, clock, load in zip(drive.scheme.reach, drive.stage_clocks, loads, strict=True):
+        start = state + reach * (stage - state) if reach else state
+        stage = dynamics.solve(float(clock[k]), shift, shift * dynamics.apply_E(start) + load, start)
+    return stage
+
+
+def _transitions(dynamics: Dynamics, drive: Drive) -> tuple[list[Matrix], list[Matrix]]:
+    """The matrices of 1, 2, 4, ... steps up to a batch, and those by which each stage's load enters a step.
+
+    There are none unless all steps are alike, and they are worth forming.
+    """
+    n, steps, stages = dynamics.layout.n, len(drive.times) - 1, len(drive.stage_clocks)
+    if not isinstance(dynamics, DenseDynamics) or dynamics.system.A.harmonics or steps < 2 * n:
+        return [], []
+    matrices = (
+        _step(dynamics, drive, 0, row[0] * np.eye(n), [x * np.eye(n) if x else 0.0 for x in row[1:]])
+        for row in np.eye(1 + stages)
+    )
+    first, *gains = (sp.csr_matrix(X) if np.count_nonzero(X) < n**2 / 30 else X.copy() for X in matrices)
+    powers = [first]
+    with np.errstate(over="ignore", invalid="ignore"):
+        while 2 ** len(powers) < min(dynamics.batch, steps):
+            powers.append(powers[-1] @ powers[-1])
+    return (powers, gains) if abs(powers[-1]).max() < _GROWTH else ([], [])
+
+
+def march(
+    dynamics: Dynamics,
+    drive: Drive,
+    start: Array | None = None,
+    forcing: Callable[[Array], Array] | None = None,
+    with_start: bool = False,
+) -> Iterator[Array]:
+    """Step from `start`, or from rest, and yield the states as columns, for one run of times after another.
+
+    `forcing` gives a load beside that of the inputs, a column for each time.
+    """
+    steps, (powers, gains) = len(drive.times) - 1, _transitions(dynamics, drive)
+    state = np.zeros((dynamics.layout.local, 1)) if start is None else start[:, None]
+    if with_start:
+        yield state
     for first in range(0, steps, dynamics.batch):
         run = slice(first, min(first + dynamics.batch, steps))
-        starts, ends = drive.times[:-1][run], drive.times[1:][run]
-        states = np.empty((len(state), len(starts)), order="F")
         with np.errstate(over="ignore", invalid="ignore"):
-            stages = [
-                (node * step, reach, dynamics.forcing(starts + node * step, inputs[run]))
-                for node, reach, inputs in zip(scheme.nodes, scheme.reach, drive.stage_inputs, strict=True)
-            ]
-            for k, t in enumerate(starts.tolist()):
-                stage = state
-                for delay, reach, forcing in stages:
-                    start = state + reach * (stage - state) if reach else state
-                    rhs = shift * dynamics.apply_E(start) + forcing[:, k : k + 1]
-                    stage = dynamics.solve(t + delay, shift, rhs, start)
-                states[:, k : k + 1] = state = stage
+            stages = list(zip(drive.stage_clocks, drive.stage_inputs, strict=True))
+            loads = [dynamics.forcing(clock[run], inputs[run]) for clock, inputs in stages]
+            if forcing:
+                loads = [load + forcing(clock[run]) for load, (clock, _) in zip(loads, stages, strict=True)]
+            if not powers:
+                states = np.empty(loads[0].shape, order="F")
+                for k in range(states.shape[1]):
+                    now = [load[:, k : k + 1] for load in loads]
+                    states[:, k : k + 1] = state = _step(dynamics, drive, first + k, state, now)
+            else:  # what the loads add is found for all steps at once, and summed by doubling
+                states = reduce(operator.iadd, map(operator.matmul, gains, loads))
+                states[:, :1] += powers[0] @ state
+                for level, power in enumerate(powers):
+                    states[:, 2**level :] += (power @ states)[:, : -(2**level)]
+                state = states[:, -1:]
             if dynamics.layout.any(not (np.abs(states) < _LARGEST).all()):
-                raise overflow_error(ends[-1])
+                raise overflow_error(drive.times[run.stop])
         if 100 * run.stop // steps > 100 * first // steps:
-            advance("simulation", run.stop / steps, f"t = {ends[-1]:.6g}", dynamics.layout.comm)
-        yield ends, states
+            advance("simulation", run.stop / steps, f"t = {drive.times[run.stop]:.6g}", dynamics.layout.comm)
+        yield states

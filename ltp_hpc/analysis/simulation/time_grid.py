@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ltp_hpc.analysis.simulation.signals import Signal, as_signal
+from ltp_hpc.analysis.simulation.signals import Signal, as_signal, as_speed
 from ltp_hpc.errors import InputError, NumericalError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.memory import require_memory
@@ -52,7 +52,11 @@ def members(system: Any) -> list[LTPSystem | SteppedModel]:
 
 
 def default_grid(
-    system: Simulated, input: Any = "step", until: float | None = None, step: float | None = None
+    system: Simulated,
+    input: Any = "step",
+    until: float | None = None,
+    step: float | None = None,
+    speed: Any = None,
 ) -> TimeGrid:
     """The grid that `simulate` uses. A given step is kept, and the run then ends at or just after `until`."""
     models = members(system)
@@ -64,7 +68,11 @@ def default_grid(
         return grids[0]
     systems = [model for model in models if isinstance(model, LTPSystem)]
     until = until or signal.end or max(signal.duration, *map(_duration, systems))
-    step = step or _default_step(systems, signal, until)
+    if not step:
+        step = _default_step(systems, signal, until)
+        if speed is not None:
+            fastest = np.abs(as_speed(speed)(np.linspace(0, until, _FEWEST_STEPS), models[0].comm)).max()
+            step /= max(math.ceil(fastest * (1 - _SLACK)), 1)
     columns = 4 * (signal.inputs + models[0].outputs + 1)
     require_memory(8.0 * columns * until / step, f"a simulation of {until / step:.3g} steps", models[0].comm)
     return TimeGrid(_count(until, step) * step, step)

@@ -49,12 +49,25 @@ class Dissipation:
         """The w with which ‖w ∘ W‖ bounds the lifted response to W. The exchanged bound counts `spread` times."""
         at_port, at_start = (self.left, 1.0) if transposed else (1.0, self.left)
         lift = _absolute_lift(observing)
-        usual = self._norm(lift, at_port / np.sqrt(self.damping))[0] / np.sqrt(2 * self.mass)
+        damped, massive = (self._norm(lift, at_port / np.sqrt(X)) for X in (self.damping, self.mass))
+        return at_start * self._combined(damped[0], spread * massive[1])
+
+    def state_weights(self, sizes: Array) -> Array:
+        """The same for the whole state, in a norm that is at most that of the diagonal matrix of these `sizes`."""
+        damped, massive = (
+            self.layout.max((sizes / self.damping).max(initial=0.0)),
+            self.layout.sum((sizes / self.mass).sum()),
+        )
+        return self.left * self._combined(np.sqrt(damped), np.sqrt(massive))
+
+    def _combined(self, damped: float, massive: float) -> Array:
+        """From the 2-norm of L D^(-1/2) and the Frobenius norm of L M^(-1/2)."""
+        usual = damped / np.sqrt(2 * self.mass)
         # No shift need reach a penalty's modes, as they are gone before the port has seen much.
-        exchanged = spread * self._norm(lift, at_port / np.sqrt(self.mass))[1] / np.sqrt(2 * self.damping)
+        exchanged = massive / np.sqrt(2 * self.damping)
         stiff = _STIFF * exchanged < usual
         halves = np.sqrt(2) if self.layout.any(stiff.any()) else 1.0
-        return halves * at_start * np.where(stiff, exchanged, usual)
+        return halves * np.where(stiff, exchanged, usual)
 
     def _norm(self, lift: Matrix, scales: Array) -> tuple[float, float]:
         """A bound on the 2-norm of diag(scales) lift, by Collatz and Wielandt, and its Frobenius norm."""
@@ -105,13 +118,22 @@ def _symmetric(rows: Matrix, layout: Layout) -> Matrix:
     return sp.csr_matrix((rows + transposed_rows(rows, layout)) / 2)
 
 
+def has_symmetric_mass(system: SparseSystem) -> bool:
+    """Whether E is symmetric, with a positive diagonal. Collective."""
+    layout, E = system.layout, system.E
+    if E is None or system.minorants is not None:
+        return True
+    unsymmetric = row_sizes(sp.csr_matrix(E - _symmetric(E, layout))) > 16 * ROUNDING * row_sizes(E)
+    return not layout.any((unsymmetric | (diagonal_of(E, layout) <= 0)).any())
+
+
 def _below_mass(system: SparseSystem) -> Array | None:
     layout, E = system.layout, system.E
     if E is None:
         return np.ones(layout.local)
     if system.minorants is not None:
         return diagonal_of(system.minorants.mass, layout)
-    if layout.any((row_sizes(sp.csr_matrix(E - _symmetric(E, layout))) > 16 * ROUNDING * row_sizes(E)).any()):
+    if not has_symmetric_mass(system):
         return None
     mass, diagonal = dominance(E, layout), diagonal_of(E, layout)
     return below_by_factors(E, diagonal, layout) if layout.any((mass <= diagonal / 10).any()) else mass

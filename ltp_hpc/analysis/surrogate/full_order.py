@@ -10,7 +10,7 @@ import numpy as np
 from ltp_hpc.analysis.floquet.period_map import check_periodic_stability
 from ltp_hpc.analysis.h2.expansion import Expansion, Lack, harmonic_outputs
 from ltp_hpc.analysis.h2.gramians import amplification
-from ltp_hpc.analysis.surrogate.energy import find_dissipation
+from ltp_hpc.analysis.surrogate.energy import Dissipation, find_dissipation
 from ltp_hpc.linalg.adi.iteration import ADI, CheckedADI
 from ltp_hpc.linalg.adi.shifts import FastFirst, ProjectionShifts, ShiftStrategy, SpectrumShifts, State
 from ltp_hpc.linalg.eigen.probe import Probe, adaptive_shifts, check_steps, examine, gaussian, probe_stability
@@ -34,7 +34,7 @@ from ltp_hpc.systems.scaling import (
     version_1_scales,
     weighting_scales,
 )
-from ltp_hpc.systems.sparse import SparseSystem
+from ltp_hpc.systems.sparse import Port, SparseSystem
 
 Snapshot = tuple[State, State]
 _MOST_BLOCKS = 2 * 2048 + 1  # of a harmonic pencil
@@ -57,17 +57,22 @@ class FullOrderRun(Resource):
     `prove_decay`, or else `weigh` or `probe`, must come before `start`. They set the `guarantee` of its bounds.
     """
 
-    def __init__(self, system: SparseSystem, route: Route, statistics: SolverStatistics) -> None:
+    def __init__(
+        self, system: SparseSystem, route: Route, statistics: SolverStatistics, forward_width: int = 0
+    ) -> None:
+        """With a `forward_width`, it runs from B, on so many columns at a time."""
         super().__init__()
         self._given, self._solver, self.statistics = system, route.solver, statistics
         self.periodic, self.guarantee = bool(system.A.harmonics), "probable"
         into, out_of = system.B, system.Ct
-        if self.periodic:
+        if forward_width:
+            self.transposed = False
+        elif self.periodic:
             self.transposed = (out_of.width, out_of.harmonics) < (into.width, into.harmonics)
         else:
             self.transposed = out_of.parts.shape[1] <= into.parts.shape[1]
         driving = out_of if self.transposed else into
-        self.width = driving.width if self.periodic else driving.parts.shape[1]
+        self.width = forward_width or (driving.width if self.periodic else driving.parts.shape[1])
         self._mean, self._hill = self.own(Resource()), self.own(Resource())
         self._harmonic: HarmonicPencil | None = None
         self._weights: Array = None  # ‖weights ∘ W‖, or for a matrix ‖weightsᵀW‖, bounds the response to W
@@ -96,21 +101,30 @@ class FullOrderRun(Resource):
 
     def prove_decay(self) -> bool:
         """Whether the model's energy falls, which proves it stable and bounds its responses."""
-        observing = self._given.B if self.transposed else self._given.Ct
-        found = find_dissipation(self._given, self._solver, observing, None if self._scales else self.pencil)
+        found = find_dissipation(
+            self._given, self._solver, self._observed_port(), None if self._scales else self.pencil
+        )
         if found is None:
             if balancing := balancing_scales(self.system, self._scales):
                 self._rescale(balancing)
             return False
         if self._given.grid is None and (evening := weighting_scales(found.left, self.system.layout)):
             self._rescale(evening)  # in these states the energy is plain, so that Ritz values are stable too
-        # At any one time, a function of N harmonics has at most 2N + 1 times its mean square.
-        peak, spread = (2 * observing.harmonics + 1, _MOST_BLOCKS) if self.periodic else (1, 1)
-        self._weights = np.sqrt(peak) * found.weights(observing, self.transposed, np.sqrt(spread / peak))
+        self._weights = self._proved_weights(found)
         if self._scales:
             self._weights /= self._scales[self.transposed]
         self.guarantee = "proved"
         return True
+
+    def _observed_port(self) -> Port | None:
+        return self._given.B if self.transposed else self._given.Ct
+
+    def _proved_weights(self, found: Dissipation) -> Array:
+        observing = self._observed_port()
+        assert observing is not None
+        # At any one time, a function of N harmonics has at most 2N + 1 times its mean square.
+        peak, spread = (2 * observing.harmonics + 1, _MOST_BLOCKS) if self.periodic else (1, 1)
+        return np.sqrt(peak) * found.weights(observing, self.transposed, np.sqrt(spread / peak))
 
     @property
     def is_bounded(self) -> bool:
@@ -202,12 +216,9 @@ class FullOrderRun(Resource):
         """Begin an expansion whose steps may slip by `slack` times its norm, which may be `expected`."""
         if self._weights is None:
             self._probe_harmonics()
-        port = self.driving
-        if self.periodic:
-            start, harmonic = harmonic_start(port), self._new_harmonic()
-            expected = expected or (0.0 if harmonic.direct or not interval else self._rough_norm(start))
-        else:
-            start = to_dense(port.parts) * port.scales()
+        start = self._first_block()
+        if self.periodic and not (self._new_harmonic().direct or expected) and interval:
+            expected = self._rough_norm(start)
         self._interval = self._new_interval(start) if interval else None
         shifts = self._shifts()
         if self.periodic and self._has_fast_modes(start):
@@ -215,6 +226,10 @@ class FullOrderRun(Resource):
             shifts = FastFirst(self.rates.radius, left, self._rate, shifts)
         adi = CheckedADI(self._harmonic or self.pencil, start, shifts, self.transposed, self._gain)
         self.expansion = Expansion(adi, self._observe, self._gain, slack, expected)
+
+    def _first_block(self) -> Array:
+        port = self.driving
+        return harmonic_start(port) if self.periodic else to_dense(port.parts) * port.scales()
 
     def _rate(self, block: Array) -> float:
         return self.rates.quotient(self.pencil, self._new_harmonic().unstack(block))
@@ -241,23 +256,33 @@ class FullOrderRun(Resource):
         """Step until the tail is at most `accuracy` times the norm."""
         expansion = self.expansion
         while not expansion.has_reached(accuracy):
-            tail, first = expansion.lack.tail, expansion.lacks[0].tail
-            if expansion.steps == expansion.adi.steps:
-                check_steps(
-                    expansion.adi, f"reach an accuracy of {accuracy:.1e}", self._steps, self.statistics
-                )
-                # It was not the spectrum.
-                if self._interval and tail > 1e4 * first * self._interval.weights.max():
-                    self._interval = None
-                    expansion.adi.shifts = self._shifts()
-            # The slowest mode is likely to hold much of the norm, which sets the accuracy of the solves.
-            slowest = self._interval.poles[0] if self._interval else self._slowest
-            if expansion.advance(None if expansion.steps else slowest):
-                after_step()
+            self._step(f"reach an accuracy of {accuracy:.1e}", after_step)
+            first = expansion.lacks[0].tail
             norm = expansion.norm or first
             done = np.log1p(first / (expansion.lack.tail + 1e-300)) / np.log1p(first / (accuracy * norm))
             detail = f"step {expansion.steps}, accuracy {expansion.lack.tail / norm:.1e}"
             advance("surrogate", done, detail, self.system.layout.comm)
+
+    def extend_until(self, enough: Callable[[], float], after_step: Callable[[], None]) -> None:
+        """Step until the tail is at most `enough()`, or so small that rounding hides it."""
+        while self.expansion.lack.tail > enough() and not self.expansion.has_reached(0.0):
+            self._step("reach the accuracy that the field needs", after_step)
+
+    def _step(self, aim: str, after_step: Callable[[], None]) -> None:
+        expansion = self.expansion
+        if expansion.steps == expansion.adi.steps:
+            check_steps(expansion.adi, aim, self._steps, self.statistics)
+            # It was not the spectrum.
+            if (
+                self._interval
+                and expansion.lack.tail > 1e4 * expansion.lacks[0].tail * self._interval.weights.max()
+            ):
+                self._interval = None
+                expansion.adi.shifts = self._shifts()
+        # The slowest mode is likely to hold much of the norm, which sets the accuracy of the solves.
+        slowest = self._interval.poles[0] if self._interval else self._slowest
+        if expansion.advance(None if expansion.steps else slowest):
+            after_step()
 
     def channels(self) -> PeriodicMatrix:
         """What multiplies each start column to make up the driving port."""

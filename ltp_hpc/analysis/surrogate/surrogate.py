@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -312,6 +313,21 @@ class Surrogate(Resource):
         """The small system for norms and errors. On rank 0 only, after `condense`."""
         assert self._form is not None
         return self._form.system
+
+    def at_period(self, period: float) -> SmallForm:
+        """For a constant A, the small system at another period. On rank 0 only, after `condense`."""
+        assert self._form is not None
+        if not (self.run and self._separated):
+            return replace(self._form, system=self._form.system.retimed(period))
+        lift, distance = self._separated
+        form = one_sided_form(lift.retimed(period), distance, budget.COMPRESSION * self.accuracy)
+        form = form or lifted_form(self.run, budget.COMPRESSION * self.finest_lift)
+        return replace(form, system=form.system.retimed(period))
+
+    def release(self) -> None:
+        """Free the solvers, which are set up again if they are needed."""
+        if self.run:
+            self.run.pencil.release()
 
     def exact_lift(self) -> SchurSystem | SeparatedLift:
         """The lift at its full accuracy, for bounds. On rank 0 only, after `condense`."""

@@ -19,7 +19,7 @@ from ltp_hpc.linalg.memory import LIMIT_VARIABLE, available_memory
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.text import unreadable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _COPIES = 4  # reading, checking and sharing out a matrix hold about this many at once
 _BYTES_PER_ENTRY = 16
 _BYTES_PER_ROW = 64  # its pointer, and its part of the few vectors that any work needs

@@ -25,8 +25,10 @@ from ltp_hpc.io.formats.file_names import (
     members,
     models,
 )
+from ltp_hpc.io.formats.npy_rows import read_rows, write_rows
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.progress import warn
+from ltp_hpc.systems.forms import LocalRows
 from ltp_hpc.text import read_text
 
 MANIFEST = "manifest.json"
@@ -120,7 +122,11 @@ def _manifest_variables(folder: Path) -> Variables:
             if not (folder / name).is_file():
                 raise InputError(f"{folder} lacks {name}, which its manifest lists: copy the whole folder")
     keys = [key for key in ("format_version", "period") if manifest.get(key) is not None]
-    return {key: Variable(f"{key} in {MANIFEST}", partial(np.array, manifest[key])) for key in keys}
+    found = {key: Variable(f"{key} in {MANIFEST}", partial(np.array, manifest[key])) for key in keys}
+    arrays = (folder / Path(name).name for name in manifest.get("files", []) if "format_version" in manifest)
+    return found | {
+        x.stem: Variable(x.name, partial(read_rows, x), True, x) for x in arrays if x.suffix == ".npy"
+    }
 
 
 def check_replaceable(folder: Path) -> None:
@@ -136,14 +142,20 @@ def check_replaceable(folder: Path) -> None:
         raise InputError(f"cannot write {folder}: its {others[0]} would be lost, so choose another name")
 
 
-def write(folder: Path, values: dict[str, Any], comm: Comm) -> None:
-    """Write each distributed matrix, or list of them, as a PETSc file, and the numbers in a manifest."""
+def write(folder: Path, values: dict[str, Any], arrays: dict[str, Any], comm: Comm) -> None:
+    """Write each distributed matrix or list of them as a PETSc file, numbers in a manifest, and `arrays` as .npy."""
     manifest = {name: value for name, value in values.items() if isinstance(value, int | float)}
     files = {f"{name}.petsc": value for name, value in values.items() if name not in manifest}
     with atomic_folder(folder, comm) as temporary:
         for name, value in files.items():
             petsc.write(temporary / name, value if isinstance(value, list) else [value])
-        on_root(comm, _write_manifest, temporary / MANIFEST, {**manifest, "files": sorted(files)})
+        for name, value in arrays.items():
+            if isinstance(value, LocalRows):
+                write_rows(temporary / f"{name}.npy", value.rows, comm)
+            else:
+                on_root(comm, np.save, temporary / f"{name}.npy", value)
+        names = sorted([*files, *(f"{name}.npy" for name in arrays)])
+        on_root(comm, _write_manifest, temporary / MANIFEST, {**manifest, "files": names})
 
 
 def _write_manifest(path: Path, manifest: dict[str, Any]) -> None:

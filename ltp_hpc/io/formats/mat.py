@@ -36,7 +36,8 @@ _FILE_HEADER = 128
 _PREVIEW = 2**16  # enough of a variable for its name, and the names of its fields
 _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_CELL, _STRUCT, _SPARSE, _OPAQUE = 1, 2, 5, 17
+_CELL, _STRUCT, _TEXT, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
+_ENCODINGS = {2: "latin-1", 4: "utf-16", 16: "utf-8", 17: "utf-16", 18: "utf-32"}
 _NUMERIC = range(6, 16)
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _LARGEST_VARIABLE = 2**31
@@ -91,7 +92,19 @@ class _Array:
             values.imag = floating(next(self.rest).numbers())
         return values
 
+    def _text(self) -> str | list[str]:
+        """A string, or the rows of a matrix of characters."""
+        element = next(self.rest, None)
+        if element is None or not math.prod(self.shape):
+            return ""
+        encoding = _ENCODINGS[element.type]
+        encoding += {"<": "-le", ">": "-be"}[element.order] if encoding[-2:] in ("16", "32") else ""
+        text, rows = bytes(element.data).decode(encoding, errors="replace"), self.shape[0]
+        return text if rows == 1 else [text[row::rows].rstrip() for row in range(min(rows, len(text)))]
+
     def value(self) -> Any:
+        if self.kind == _TEXT:
+            return self._text()
         if self.kind in _NUMERIC:
             check_size(self.shape)
             return self._entries(math.prod(self.shape)).reshape(self.shape, order="F")
@@ -105,7 +118,7 @@ class _Array:
             if len(cells) != max(self.shape):
                 raise damaged("cells are missing")
             return cells
-        kinds = {_CELL: "a cell array that is not one row or column", _STRUCT: "a struct", 4: "text"}
+        kinds = {_CELL: "a cell array that is not one row or column", _STRUCT: "a struct"}
         raise not_numbers(kinds.get(self.kind, "a MATLAB object"))
 
 
@@ -200,8 +213,11 @@ def write(path: Path, values: dict[str, Any]) -> None:
 
     arrays: dict[str, Any] = {}
     for name, value in values.items():
+        if getattr(value, "dtype", np.dtype(float)).kind == "U":  # names, as a cell array
+            arrays[name] = value.astype(object)
+            continue
         samples = value if isinstance(value, list) else [value]
-        size = sum(12 * X.nnz + 4 * X.shape[1] if sp.issparse(X) else 8 * np.size(X) for X in samples)
+        size = sum(12 * X.nnz + 4 * X.shape[1] if sp.issparse(X) else np.asarray(X).nbytes for X in samples)
         if size >= _LARGEST_VARIABLE:
             raise InputError(f"{name} is past the 2 GB that a .mat variable can hold: write .npz or .petsc")
         arrays[name] = float(value) if isinstance(value, int) else value
@@ -210,4 +226,4 @@ def write(path: Path, values: dict[str, Any]) -> None:
             for index, sample in enumerate(value):
                 arrays[name][index] = sample
     with path.open("wb") as file:
-        savemat(file, arrays, do_compression=True)
+        savemat(file, arrays, do_compression="field_basis" not in arrays)

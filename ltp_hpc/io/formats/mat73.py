@@ -77,8 +77,10 @@ def _contents(dataset: Any) -> Array:
 def _matrix(node: Any) -> Any:
     if node.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
-    if not (kind := _class(node)).startswith(_NUMERIC):
-        raise not_numbers("text" if kind == "char" else f"a MATLAB {kind}")
+    if (kind := _class(node)) == "char":
+        return _contents(node).T.astype("<u2").tobytes().decode("utf-16-le", errors="replace")
+    if not kind.startswith(_NUMERIC):
+        raise not_numbers(f"a MATLAB {kind}")
     if "MATLAB_sparse" not in node.attrs:
         return floating(_contents(node)).T
     pieces = {name: _contents(dataset).ravel() for name, dataset in _members(node)}

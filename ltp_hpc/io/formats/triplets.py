@@ -37,6 +37,7 @@ class Entries:
     implies_symmetry: bool = False
     table: Array | None = None
     starts_whole: bool = False  # its first value is written as a count would be
+    stays_whole: bool = False  # and so are the next
     size: tuple[int, int] | None = None
 
     @property
@@ -106,8 +107,8 @@ def _entries(table: Array, path: Path, start: str) -> Entries | None:
     rows, columns = indices
     by_columns = (np.diff(columns) >= 0).all() and all(map(_CALCULIX_LINE.fullmatch, lines))
     calculix = (rows <= columns).all() and (by_columns or path.suffix.lower() in (".sti", ".mas"))
-    starts_whole = bool(lines) and _fields(lines[0])[-1].isdigit()
-    return Entries(rows, columns, values, False, bool(calculix), table, starts_whole)
+    whole = [_fields(line)[-1].isdigit() for line in lines] or [False]
+    return Entries(rows, columns, values, False, bool(calculix), table, whole[0], all(whole))
 
 
 def read(path: Path, start: str) -> Entries | Array:
@@ -123,7 +124,10 @@ def read(path: Path, start: str) -> Entries | Array:
         except ValueError as error:
             if "\0" in start or path.suffix.lower() == ".gz":
                 raise damaged(str(error)[:120]) from error
-    if len(keywords := re.findall(r"^\s*\*(?!\*).*", start, re.MULTILINE)) > 1 and _LOADS.search(start):
-        raise ContentError(f"holds several loads ({keywords[1].strip()[:40]}): give each its own file")
+    if _LOADS.search(start):
+        with open_text(path) as file:
+            keywords = [line.strip() for line in file if re.match(r"\s*\*(?!\*)", line)]
+        if len(keywords) > 1:
+            raise ContentError(f"holds several loads ({keywords[1][:40]}): give each its own file")
     table = read_table(path).values if table is None else table  # which also names the line of a fault
     return _entries(table, path, start) or table

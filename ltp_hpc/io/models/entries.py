@@ -10,7 +10,7 @@ import numpy as np
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.io.formats.common import from_triplets, reading, shape_text
-from ltp_hpc.io.formats.dofs import DOF_STEP
+from ltp_hpc.io.formats.dofs import DOF_STEP, dof_keys
 from ltp_hpc.io.formats.triplets import Entries
 from ltp_hpc.io.models.time_axis import state_count
 from ltp_hpc.linalg.layout import Array, Matrix
@@ -50,6 +50,7 @@ class Sizing:
         self._listed = bool(self.headerless or self.implied)
         for letter in "BCD":
             self._port(letter)
+        self._warn_of_row_numbers()
 
     def _pending(self, letters: str) -> dict[str, Entries]:
         return {name: X for name, X in self._values.items() if name[0] in letters and isinstance(X, Entries)}
@@ -66,6 +67,7 @@ class Sizing:
         ]
         if keyed := [keys for X in pending.values() if X.by_dofs for keys in (X.rows, X.columns)]:
             self._dofs = np.unique(np.concatenate(keyed))
+            self._check_numbering([name for name in self._values if name[0] in "AE"])
         if plain := [X for X in pending.values() if not X.by_dofs]:
             self._first = int(not any(map(_has_zero, plain)))
         indexed = {name: self._indexed(name, entries) for name, entries in pending.items()}
@@ -82,6 +84,24 @@ class Sizing:
                 self._check_last_rows(name, entries, n)
         return n
 
+    def _check_numbering(self, squares: list[str]) -> None:
+        """A matrix that names no nodes must have its rows in the order of those that do."""
+        others = [self._labels[name] for name in squares if not getattr(self._values[name], "by_dofs", False)]
+        if others and (own := self._find_dofs()) is not None and not np.array_equal(own, self._dofs):
+            raise InputError(
+                f"{others[0]} does not have its rows in the order of the nodes, as the others do: "
+                "export all matrices from one run"
+            )
+
+    def _warn_of_row_numbers(self) -> None:
+        for name, table in self._values.items():
+            fits = name in ("B", "C") and isinstance(table, np.ndarray) and table.shape == (self._n, 2)
+            if fits and self._n > 3 and np.array_equal(table[:, 0], np.arange(1, self._n + 1)):
+                self._warn(
+                    f"{self._labels[name]} is read as two ports, but the first only counts the rows: "
+                    "if so, remove that column, or write `inputs = [2]` in a case"
+                )
+
     def _indexed(self, name: str, entries: Entries) -> Entries:
         """With indices from 0. Abaqus takes either triangle, or a mixture, so that becomes the lower one."""
         if not entries.by_dofs:
@@ -96,6 +116,10 @@ class Sizing:
         if (sized := entries.with_sizes(height, width)) is None:
             raise InputError(
                 f"{self._labels[name]} has fewer entries than its first line says: copy it again"
+            )
+        if sized.size and sized.stays_whole and entries.values[0] in sized.values:
+            self._warn(
+                f"{self._labels[name]}: its first line is read as its sizes, though it could be an entry"
             )
         return sized
 
@@ -134,6 +158,15 @@ class Sizing:
                 chosen[name] = self._by_dofs(name, entries, letter == "C"), shape
             elif indexed := self._as_triplets(name, entries, shape):
                 chosen[name] = indexed, shape
+                if (
+                    self._dofs is not None
+                    and letter == "B"
+                    and np.isin(dof_keys(entries.rows, entries.columns), self._dofs).all()
+                ):
+                    self._warn(
+                        f"{self._labels[name]} is read as row, column and value: "
+                        "if it is node, dof and value, start it with the line *CLOAD"
+                    )
             else:
                 self._values[name] = entries.table
         for name, (entries, shape) in chosen.items():

@@ -11,9 +11,16 @@ from ltp_hpc import models
 from ltp_hpc.errors import InputError, suggestion
 from ltp_hpc.io.formats import folder
 from ltp_hpc.io.models.cases import load_case
+from ltp_hpc.io.models.extras import with_extras
 from ltp_hpc.io.models.lookalikes import warn_of_unused, without_lookalikes
 from ltp_hpc.io.models.naming import in_scope, standard_name, standard_variables
-from ltp_hpc.io.models.stored_matrices import StoredMatrices, about, built_from, stored_period
+from ltp_hpc.io.models.stored_matrices import (
+    StoredMatrices,
+    about,
+    built_from,
+    checked_version,
+    stored_period,
+)
 from ltp_hpc.io.models.variables import is_stem, variables_at
 from ltp_hpc.linalg.parallel import Comm, communicator, on_root
 from ltp_hpc.models.modulators import modulated
@@ -70,11 +77,16 @@ def _load_file(path: Path, period: float | None, comm: Comm) -> LTPSystem:
     with about(path):
         variables = on_root(comm, variables_at, path)
         scope = in_scope(variables)
+        version = checked_version({name: scope[name] for name in ["format_version"] if name in scope}, comm)
 
         def build(comm: Comm) -> LTPSystem:
             chosen = standard_variables(without_lookalikes(path, scope, comm))
             contents = StoredMatrices.read(path, chosen, list(variables), comm)
-            warn_of_unused(path, scope, chosen, contents.n, "E" not in contents.values, comm)
-            return contents.system(stored_period(path, chosen, period, comm))
+            warn_of_unused(path, scope, chosen, contents.n, "E" not in contents.values and not version, comm)
+            return contents.system(
+                stored_period(path, chosen, period, comm, bool(version and "periods" in scope))
+            )
 
-        return built_from([x for name, x in scope.items() if standard_name(name)], build, comm)
+        system = built_from([x for name, x in scope.items() if standard_name(name)], build, comm)
+        system = with_extras(system, scope, version)
+        return system.with_period(period) if period else system

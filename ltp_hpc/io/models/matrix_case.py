@@ -16,6 +16,7 @@ from ltp_hpc.io.formats.common import Variable, Variables, shape_text
 from ltp_hpc.io.formats.detect import file_variables
 from ltp_hpc.io.formats.dofs import DOF_NUMBERS, DOF_STEP, dof_keys
 from ltp_hpc.io.formats.triplets import Entries
+from ltp_hpc.io.models.extras import with_extras
 from ltp_hpc.io.models.lookalikes import warn_of_unused, without_lookalikes
 from ltp_hpc.io.models.modulation import with_modulation
 from ltp_hpc.io.models.naming import (
@@ -26,17 +27,25 @@ from ltp_hpc.io.models.naming import (
     struct_of,
     term_of,
 )
-from ltp_hpc.io.models.stored_matrices import Reading, StoredMatrices, about, built_from, stored_period
+from ltp_hpc.io.models.stored_matrices import (
+    Reading,
+    StoredMatrices,
+    about,
+    built_from,
+    checked_version,
+    stored_period,
+)
 from ltp_hpc.io.models.variables import variables_at
 from ltp_hpc.linalg.layout import Array, Layout
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.models.modulators import Gain, with_gains
 from ltp_hpc.models.toml_keys import Table
+from ltp_hpc.progress import warn
 from ltp_hpc.systems.forms import LocalRows
-from ltp_hpc.systems.system import LTPSystem, checked_period
+from ltp_hpc.systems.system import LTPSystem, checked_names, checked_period
 from ltp_hpc.text import listed
 
-_SETTINGS = ("file", "period", "drop_states", "inputs", "outputs", "symmetric")
+_SETTINGS = ("file", "period", "drop_states", "inputs", "outputs", "symmetric", "input_names", "output_names")
 _PLACES = ("file", "variable", "nodes", "states")
 _EXAMPLES = ("A", "B", "C", "D", "E", "At", "Bt", "Ct", "Dt", "A_cos1", "A_sin1", "B_cos1", "C_cos1")
 
@@ -63,6 +72,11 @@ def load_matrix_case(
             contents = StoredMatrices.read(
                 path, chosen, list(found), comm, _readings(matrices, keys, placed, chosen)
             )
+            if {"field_offset", "background_terms"} & set(found) and (keys or "drop_states" in matrices):
+                warn(
+                    f"{path}: the file's field and temperatures are left out, as the case changes its matrices",
+                    comm,
+                )
             lacks_mass = "E" not in contents.values and "E" not in settled
             unused = {
                 name: x for name, x in (nearby | scope).items() if lacks_mass or not MASS_NAME.search(name)
@@ -72,7 +86,8 @@ def load_matrix_case(
                 _drop_states(contents, _numbers(matrices, "drop_states", contents.n))
             return contents.system(stored_period(path, chosen, period, comm))
 
-        system = _picked(built_from([*found.values(), *named.values()], build, comm), matrices)
+        system = built_from([*found.values(), *named.values()], build, comm)
+        system = _picked(_with_names(system, matrices, in_scope(found) if not keys else {}), matrices)
         given = Table({**table, "samples": samples}, case.origin) if samples is not None else case
         return with_modulation(system, given, path.parent)
 
@@ -109,7 +124,9 @@ def _masses_beside(named: Variables) -> Variables:
     """The files next to that of A whose names suggest a mass matrix."""
     file = next((variable.file for name, variable in named.items() if name[0] == "A"), None)
     others = folders.other_matrices(file.parent) if file else {}
-    return {name: variable for name, variable in others.items() if MASS_NAME.search(name)}
+    return {
+        name: x for name, x in others.items() if MASS_NAME.search(name) or name.lower().startswith("cmat")
+    }
 
 
 def _beside(found: Variables, named: Variables) -> Variables:
@@ -209,6 +226,21 @@ def _numbers(table: Table, key: str, count: int) -> Array:
     if len(set(numbers)) < len(numbers):
         raise table.wrong(key, "numbers that differ")
     return numbers.astype(np.int64) - 1
+
+
+def _with_names(system: LTPSystem, matrices: Table, found: Variables) -> LTPSystem:
+    """With the file's own extras, which suit only the matrices and states that it has, and the case's names."""
+    version = checked_version(
+        {name: found[name] for name in ["format_version"] if name in found}, system.comm
+    )
+    system = with_extras(system, found, None if "drop_states" in matrices else version)
+    for kind, count in (("input", system.inputs), ("output", system.outputs)):
+        if (key := f"{kind}_names") in matrices:
+            names = matrices.get(key)
+            setattr(
+                system, key, checked_names(names if isinstance(names, list | str) else [names], count, kind)
+            )
+    return system
 
 
 def _picked(system: LTPSystem, matrices: Table) -> LTPSystem:

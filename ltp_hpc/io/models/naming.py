@@ -122,7 +122,8 @@ def missing_matrices(chosen: Variables, names: list[str]) -> str | None:
     problem = "there is no " + listed(missing, "or")
     fields = {name.rpartition(".")[2].lower() for name in names}
     K, M = (next(filter(kind.search, names), None) for kind in (STIFFNESS_NAME, MASS_NAME))
-    heat = f"A = {{ variable = {json.dumps(K or 'K')}, scale = -1 }} and E = {json.dumps(M or 'M')}"
+    mass = json.dumps(M) if M else '{ file = "..." } for any mass matrix'
+    heat = f"A = {{ variable = {json.dumps(K or 'K')}, scale = -1 }} and E = {mass}"
     if "A" in missing and {"m", "k"} <= fields:
         return (
             f"{problem}; M and K make this a second-order model, M q'' + D q' + K q = B u: write it in "

@@ -13,6 +13,7 @@ from ltp_hpc.errors import InputError
 from ltp_hpc.io.atomic import FOLDER_SUFFIX, atomic_path
 from ltp_hpc.io.formats import folder, mat, npz
 from ltp_hpc.io.formats.common import FORMAT_VERSION
+from ltp_hpc.io.models.extras import gathered, needs_version_2, stored_extras
 from ltp_hpc.io.models.naming import term_name
 from ltp_hpc.linalg.layout import Layout, Matrix
 from ltp_hpc.linalg.parallel import Comm, collectively, on_root
@@ -32,7 +33,9 @@ def check_model_path(path: str | Path) -> None:
     if path.suffix.lower() == FOLDER_SUFFIX:
         folder.check_replaceable(path)
     elif path.suffix.lower() not in _WRITERS:
-        raise InputError(f"cannot write a model to {path}: end its name in .npz, .mat or {FOLDER_SUFFIX}")
+        raise InputError(
+            f"cannot write a model to {path}: end its name in .npz, .mat or {FOLDER_SUFFIX}, or for code in .c or .fmu"
+        )
 
 
 def save(system: LTPSystem, path: str | Path) -> None:
@@ -45,7 +48,7 @@ def save(system: LTPSystem, path: str | Path) -> None:
     path, comm = Path(path), system.comm
     on_root(comm, check_model_path, path)
     # What is optional comes first, so that a .mat file cut between variables lacks C, and is refused.
-    values: dict[str, Any] = {"format_version": FORMAT_VERSION}
+    values: dict[str, Any] = {"format_version": FORMAT_VERSION if needs_version_2(system) else 1}
     if system.period is not None:
         values["period"] = float(system.period)
     D = {} if system.D is None else _small("D", system.D)
@@ -53,9 +56,10 @@ def save(system: LTPSystem, path: str | Path) -> None:
         data = as_sparse(system)
         values |= {name: _shared_out(value, comm) for name, value in D.items()}
         values |= _large(data, lambda rows, transpose: _distributed(rows, data.layout, transpose))
-        folder.write(path, values, comm)
+        folder.write(path, values, stored_extras(system), comm)
         return
     whole = system.data if isinstance(system.data, DenseSystem) else system.data.gathered()
+    values |= {name: gathered(value) for name, value in stored_extras(system).items()}
     with collectively(comm):
         if comm.rank == 0:
             with atomic_path(path) as temporary:

@@ -5,6 +5,7 @@ Time is the last axis, and every matrix is padded with zeros to the largest orde
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from ltp_hpc.io.atomic import atomic_path
 from ltp_hpc.io.formats import mat, npz
 from ltp_hpc.io.formats.common import Variables, shape_text
 from ltp_hpc.io.formats.detect import file_variables
+from ltp_hpc.io.models.extras import read_names, stored_names
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import Comm, communicator, on_root
 from ltp_hpc.systems.stepped import SteppedModel
@@ -51,7 +53,15 @@ def is_stepped_file(path: str | Path, comm: Comm = None) -> bool:
 def load_stepped(path: str | Path, comm: Comm = None) -> SteppedModel:
     """Read what `save_stepped` wrote, onto every rank. Collective."""
     comm = communicator(comm)
-    return SteppedModel(*on_root(comm, _read, Path(path)), comm)
+    model, variables = (
+        SteppedModel(*on_root(comm, _read, Path(path)), comm),
+        on_root(comm, file_variables, Path(path)),
+    )
+    names = (
+        read_names(variables, "input", model.inputs, comm),
+        read_names(variables, "output", model.outputs, comm),
+    )
+    return replace(model, names=names)
 
 
 def _padded(arrays: list[Array], *shape: int) -> Array:
@@ -64,6 +74,7 @@ def _padded(arrays: list[Array], *shape: int) -> Array:
 def _write(model: SteppedModel, path: Path) -> None:
     # What is optional comes first, so that a .mat file cut between variables is refused.
     values: dict[str, Any] = {VERSION_NAME: VERSION, "step": model.step, "orders": model.orders}
+    values |= stored_names(model)
     if model.D is not None:
         values["Dk"] = np.moveaxis(model.D, 0, -1)
     size, hankel = max(model.n, 1), model.hankel_singular_values

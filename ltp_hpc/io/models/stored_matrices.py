@@ -60,7 +60,7 @@ def read_number(variable: Variable, comm: Comm) -> float | None:
     return next(map(float, to_dense(value).ravel()), None)
 
 
-def check_version(chosen: Variables, comm: Comm) -> None:
+def checked_version(chosen: Variables, comm: Comm) -> float | None:
     version = read_number(chosen["format_version"], comm) if "format_version" in chosen else None
     if version is not None and version > FORMAT_VERSION:
         raise InputError(
@@ -68,9 +68,12 @@ def check_version(chosen: Variables, comm: Comm) -> None:
         )
     if version is not None and version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"its format_version is {version:g}, which never existed: remove that variable")
+    return version
 
 
 def _real(value: Any, name: str, comm: Comm) -> Any:
+    if any(isinstance(part, str) for part in (value if isinstance(value, list) else [value])):
+        raise InputError(f"{name} is text: save it as a matrix of numbers")
     if isinstance(value, Entries):
         return replace(value, values=real_matrix(value.values, name))
     if isinstance(value, list):
@@ -121,7 +124,7 @@ class StoredMatrices:
         readings: Mapping[str, Reading] | None = None,
     ) -> StoredMatrices:
         """Read the `chosen` of a file's variables, `names`, and refuse it with every problem found."""
-        check_version(chosen, comm)
+        checked_version(chosen, comm)
         contents = cls(path, comm)
         missing = missing_matrices(chosen, names)
         problems = [missing] if missing else []
@@ -138,7 +141,8 @@ class StoredMatrices:
                 problems.append(str(error))
             raise InputError("; also, ".join(problems[:4]))
         files = [variable.file for name, variable in chosen.items() if name[0] in "AE" and variable.file]
-        on_root(comm, check_same_dofs, files)
+        ports = [variable.file for name, variable in chosen.items() if name[0] in "BC" and variable.file]
+        on_root(comm, check_same_dofs, files + ports)
         sizing = Sizing(
             contents.values, contents.labels, lambda: on_root(comm, dofs_beside, files), contents._warn
         )
@@ -265,8 +269,10 @@ class StoredMatrices:
             raise InputError(f"{error} ({'; '.join(notes)})" if notes else str(error)) from error
 
 
-def stored_period(path: Path, chosen: Variables, given: float | None, comm: Comm) -> float | None:
-    """The period that the caller gave, or else the file's."""
+def stored_period(
+    path: Path, chosen: Variables, given: float | None, comm: Comm, quiet: bool = False
+) -> float | None:
+    """The period that the caller gave, or else the file's. `quiet` is for a file that says which it holds for."""
     if "period" not in chosen:
         return given
     if given is None:
@@ -275,6 +281,11 @@ def stored_period(path: Path, chosen: Variables, given: float | None, comm: Comm
         except InputError as error:
             raise InputError(f"{error}: correct {chosen['period'].name}, or give --period T") from error
     with suppress(InputError):
-        if (own := read_number(chosen["period"], comm)) and own > 0 and not math.isclose(own, given):
+        if (
+            not quiet
+            and (own := read_number(chosen["period"], comm))
+            and own > 0
+            and not math.isclose(own, given)
+        ):
             warn(f"{path}: its period {own:g} is replaced by {given:g}", comm)
     return given

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,9 @@ class SolverStatistics:
     iterations: int = 0
     seconds: float = field(default=0.0, repr=False, compare=False)
     patience: float = field(default=np.inf, repr=False, compare=False)
+
+    def reported(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
 
     def allow(self, seconds: float) -> None:
         self.patience = self.seconds + seconds

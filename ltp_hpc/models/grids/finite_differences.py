@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -26,12 +27,15 @@ from ltp_hpc.models.case import (
     warn_of_coarse_cells,
     warn_of_insulation,
 )
+from ltp_hpc.models.domains import GridDomain
 from ltp_hpc.models.grids.probes import gaussian_columns, point_columns
 from ltp_hpc.models.grids.stencil import kronecker_sum
+from ltp_hpc.models.grids.temperatures import sensed_walls, wall_forcing
 from ltp_hpc.models.probes import GAUSSIAN_REACH, Probe, resolving_samples, sampled_port
+from ltp_hpc.models.resolution import warn_of_coarse_source
 from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.systems.sparse import SparseSystem, StateMatrix
-from ltp_hpc.systems.system import LTPSystem, wrap
+from ltp_hpc.systems.system import LTPSystem
 
 GRID_KEYS = (*CASE_KEYS, "domain", "grid")
 
@@ -91,6 +95,14 @@ class GridGeometry:
     @property
     def bounds(self) -> Array:
         return np.array([(span.low, span.high) for span in self.spans])
+
+    @property
+    def domain(self) -> GridDomain:
+        case, counts = self.case, tuple(span.interior + 2 for span in self.spans)
+        walls = [
+            [case.ambient + case.rise(x) if x.held else np.nan for x in span.walls] for span in self.spans
+        ]
+        return GridDomain(self.bounds, counts, np.array(walls))
 
 
 def _read_geometry(table: Table) -> GridGeometry:
@@ -189,6 +201,13 @@ def grid_system(table: Table, comm: Comm) -> LTPSystem:
     if case.velocity:
         transport = (np.abs(over_a_period(case.velocity)) * steps).max()
         warn_of_coarse_cells(case, transport * case.material.capacity / case.material.conductivity, comm)
+    for probe in case.sources:
+        across = [step for step, names in zip(steps, SIDES, strict=False) if probe.wall in names]
+        along = max(
+            [step for step, names in zip(steps, SIDES, strict=False) if probe.wall not in names], default=0.0
+        )
+        diffusivity = case.material.conductivity / case.material.capacity
+        warn_of_coarse_source(case, probe, along, across[0] if across else along, diffusivity, comm)
     grid = TensorGrid(tuple(span.axis() for span in spans))
     layout = Layout.even(grid.size, comm)
 
@@ -209,4 +228,9 @@ def grid_system(table: Table, comm: Comm) -> LTPSystem:
         _mass_matrix(spans, layout),
         grid,
     )
-    return wrap(data, comm, None, geometry)
+    system = case.system(data, comm, geometry, geometry.domain)
+    if case.has_temperatures:
+        seen = sensed_walls(geometry, partial(_gaussians, geometry))
+        offset = sampled_port(case.sensors, seen, samples, Layout.serial(1), case.period).local().T
+        system.background = case.background(offset, wall_forcing(geometry, layout))
+    return system

@@ -187,4 +187,4 @@ def build_mesh(listing: Listing, path: Path, merge: bool | float = False) -> Mes
     node_sets = {name: numbers[nodes] for name, nodes in listing.node_sets.items()}
     facets, outer, surfaces = _facets(faces, node_sets, cells, dimension, path)
     regions = {name: np.unique(which[group]) for name, group in members.items()}
-    return Mesh(points, cells, facets, outer, regions, surfaces, listing.materials)
+    return Mesh(points, cells, facets, outer, regions, surfaces, listing.materials, listing.doubts)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,8 +13,9 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.memory import require_memory
-from ltp_hpc.linalg.parallel import Comm
-from ltp_hpc.models.case import CASE_KEYS, Wall, over_a_period, read_case, warn_of_coarse_cells
+from ltp_hpc.linalg.parallel import Comm, on_root
+from ltp_hpc.models.case import CASE_KEYS, Case, Wall, over_a_period, read_case, warn_of_coarse_cells
+from ltp_hpc.models.domains import MeshDomain
 from ltp_hpc.models.meshes.assembly import cell_matrices, facet_mass
 from ltp_hpc.models.meshes.bodies import warn_of_gaps, warn_of_insulated_bodies, warn_of_unreached_sensors
 from ltp_hpc.models.meshes.groups import cell_materials, wall_facets, with_named_groups
@@ -23,8 +24,9 @@ from ltp_hpc.models.meshes.ports import mesh_ports
 from ltp_hpc.models.meshes.refinement import refined
 from ltp_hpc.models.meshes.shapes import cell_sizes, corner_counts
 from ltp_hpc.models.toml_keys import Table
+from ltp_hpc.systems.background import Background
 from ltp_hpc.systems.sparse import Minorants, SparseSystem, StateMatrix
-from ltp_hpc.systems.system import LTPSystem, from_root, wrap
+from ltp_hpc.systems.system import LTPSystem, as_sparse, from_root, wrap
 
 MESH_KEYS = (*CASE_KEYS, "mesh", "scale", "refine", "merge", "materials")
 _BYTES_AN_ENTRY = 22  # of a cell's matrix: a little under the measured peak of refining and assembling
@@ -32,15 +34,11 @@ _BYTES_AN_ENTRY = 22  # of a cell's matrix: a little under the measured peak of 
 
 @dataclass(frozen=True, eq=False)
 class MeshGeometry:
-    """For plots and fields: the mesh before and after refinement, and the node of each unknown.
-
-    Only rank 0 holds them.
-    """
+    """For plots: the mesh before and after refinement. Only rank 0 holds them."""
 
     case: Any = None
     outline: Any = None
     mesh: Any = None
-    unknowns: Array = None
 
 
 def _symmetric(matrix: Matrix) -> Matrix:
@@ -78,12 +76,19 @@ def _outline(table: Table, read_mesh: Callable[[bool | float], Mesh]) -> Mesh:
     return mesh
 
 
-def _assemble(table: Table, outline: Mesh) -> tuple[SparseSystem, MeshGeometry]:
+class _Assembled(NamedTuple):
+    data: SparseSystem
+    geometry: MeshGeometry
+    domain: MeshDomain
+    background: Background | None
+
+
+def _assemble(table: Table, outline: Mesh) -> _Assembled:
     case = read_case(table, outline.dimension)
     outline = with_named_groups(table, case, outline)
     mesh = _refined(table, outline)
     (conductivities, capacities), walls = cell_materials(table, case, mesh), wall_facets(case, mesh)
-    ports = mesh_ports(case, mesh)
+    ports = mesh_ports(case, mesh, conductivities / capacities)
     axes = [axis for axis in range(mesh.dimension) if any(v[axis] for v in case.velocity.values())]
     mass, stiffness, transports, below_mass, below_stiffness = cell_matrices(
         mesh, conductivities, capacities, axes
@@ -97,10 +102,10 @@ def _assemble(table: Table, outline: Mesh) -> tuple[SparseSystem, MeshGeometry]:
         warn_of_coarse_cells(
             case, speed * (cell_sizes(mesh.points, mesh.cells) * capacities / conductivities).max()
         )
-    cooled = [(wall.coefficient, facet_mass(mesh.points, f)) for wall, f in walls if wall.coefficient]
+    cooled = [(wall, facet_mass(mesh.points, f)) for wall, f in walls if wall.coefficient]
 
     def state_term(term: int) -> Matrix:
-        losses = (series[term] * matrix for series, matrix in cooled if term in series)
+        losses = (wall.coefficient[term] * matrix for wall, matrix in cooled if term in wall.coefficient)
         total = _symmetric(sum(losses, sp.csr_matrix(mass.shape) if term else stiffness))
         if term in case.velocity:
             total = sum(
@@ -118,18 +123,37 @@ def _assemble(table: Table, outline: Mesh) -> tuple[SparseSystem, MeshGeometry]:
     warn_of_unreached_sensors(case, E, ports, unknowns)
     minorants = Minorants(excess, sp.diags(below_mass[unknowns], format="csr"))
     data = SparseSystem(layout, A, B, Ct, E, minorants=minorants)
-    return data, MeshGeometry(case, outline, mesh, unknowns)
+    rises, background = np.zeros(len(mesh.points)), None
+    for wall, facets in walls:
+        if wall.held:
+            rises[facets] = case.rise(wall)
+    if case.has_temperatures:
+        forcing = np.column_stack([state_term(term) @ rises for term in case.basis.terms])
+        for wall, matrix in cooled:
+            coefficients = [wall.coefficient.get(term, 0.0) for term in case.basis.terms]
+            forcing += case.rise(wall) * np.outer(matrix.sum(axis=1), coefficients)
+        background = case.background(ports[1].project(case.ambient + rises[:, None]).T, forcing[unknowns])
+    held = case.ambient + np.delete(rises, unknowns).max(initial=-np.inf)
+    domain = MeshDomain(float(held), mesh.points, mesh.cells, unknowns, case.ambient + rises)
+    return _Assembled(data, MeshGeometry(case, outline, mesh), domain, background)
 
 
 def mesh_system(table: Table, read_mesh: Callable[[bool | float], Mesh], comm: Comm) -> LTPSystem:
     """The system of a case that has a `mesh`, which `read_mesh(merge)` reads on rank 0."""
     table.only(*MESH_KEYS)
-    geometry = MeshGeometry()
+    whole: list[_Assembled] = []  # on rank 0
 
     def build() -> LTPSystem:
-        nonlocal geometry
-        data, geometry = _assemble(table, _outline(table, read_mesh))
-        return wrap(data, MPI.COMM_SELF)
+        whole.append(_assemble(table, _outline(table, read_mesh)))
+        return wrap(whole[0].data, MPI.COMM_SELF)
 
-    data = from_root(build, comm).data
-    return wrap(data, comm, None, geometry)
+    def small_parts() -> tuple[Case, float, Background | None]:
+        _, geometry, domain, background = whole[0]
+        return geometry.case, domain.held, background and background.with_tall(background.tall()[:0])
+
+    data = as_sparse(from_root(build, comm))
+    case, held, background = on_root(comm, small_parts)
+    _, geometry, domain, own = whole[0] if whole else (None, MeshGeometry(), MeshDomain(held), None)
+    system = case.system(data, comm, geometry, domain)
+    system.background = background and background.with_tall(data.layout.scatter(own and own.tall()))
+    return system

@@ -44,19 +44,26 @@ def _chosen(
 
 def with_named_groups(table: Table, case: Case, mesh: Mesh) -> Mesh:
     """The mesh with only the groups that the case uses, under the case's names for them."""
-    known = _sides(mesh) | mesh.surfaces
+    own = {name.lower() for name in mesh.surfaces}
+    known = {name: facets for name, facets in _sides(mesh).items() if name not in own} | mesh.surfaces
     walls = [(f"walls.{name}", name) for name in case.walls if name != "default" or name in known]
     walls += [(f"{probe.key}.wall", probe.wall) for probe in case.probes if probe.wall]
     surfaces = _chosen(table, walls, known, "edges" if mesh.dimension == 2 else "faces")
     materials = [(f"materials.{name}", name) for name in table.table("materials")]
     regions = _chosen(table, materials, mesh.regions, "cells")
+    used = {name.lower() for name in (*surfaces, *regions)}
+    for name, doubt in mesh.doubts.items():
+        if name.lower() in used:
+            warn(f"{case.origin}: in {table.text('mesh')}, {name!r} {doubt}")
     _warn_of_default_material(table, case, mesh, regions)
     return replace(mesh, regions=regions, surfaces=surfaces)
 
 
 def _warn_of_default_material(table: Table, case: Case, mesh: Mesh, named: dict[str, Array]) -> None:
     plain = np.ones(len(mesh.cells), bool)
-    for cells in named.values():
+    for name, cells in reversed(named.items()):
+        if not plain[cells].any():
+            warn(f"{case.origin}: the material {name!r} is on no cell, as later ones cover it: put it last")
         plain[cells] = False
     stated = any(key in table for key in MATERIAL_KEYS)
     if not plain.any() or (stated and not named and len(mesh.materials) < 2):
@@ -67,9 +74,8 @@ def _warn_of_default_material(table: Table, case: Case, mesh: Mesh, named: dict[
         if plain[cells].all() and (len(cells) < len(plain) or name in mesh.materials)
     ]
     left.sort(key=lambda name: name not in mesh.materials)
-    left = list({mesh.regions[name].tobytes(): name for name in reversed(left)}.values())[
-        ::-1
-    ]  # one name each
+    one_name_each = {mesh.regions[name].tobytes(): name for name in reversed(left)}
+    left = list(one_name_each.values())[::-1]
     default = f"the default material, k = {case.material.conductivity:g} and c = {case.material.capacity:g}"
     if left := [name for name in left if name in mesh.materials] or left:
         unread = ", as materials in the mesh's file are not read" * (left[0] in mesh.materials)

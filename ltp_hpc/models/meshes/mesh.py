@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -49,6 +49,7 @@ class Mesh:
     regions: dict[str, Array]
     surfaces: dict[str, Array]
     materials: tuple[str, ...] = ()
+    doubts: dict[str, str] = field(default_factory=dict)  # as in a `Listing`
 
     @property
     def dimension(self) -> int:

@@ -12,6 +12,7 @@ from ltp_hpc.models.meshes.mesh import Mesh
 from ltp_hpc.models.meshes.probes import Locator
 from ltp_hpc.models.meshes.shapes import cell_sizes
 from ltp_hpc.models.probes import GAUSSIAN_REACH, Probe, resolving_samples, sampled_port
+from ltp_hpc.models.resolution import warn_of_coarse_source
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.sparse import Port
 
@@ -44,9 +45,27 @@ def _cell_size(case: Case, mesh: Mesh, locator: Locator, probe: Probe) -> float:
     return float(np.median(sizes))
 
 
-def mesh_ports(case: Case, mesh: Mesh) -> tuple[Port, Port]:
+def _check_resolution(case: Case, mesh: Mesh, locator: Locator, source: Probe, diffusivities: Array) -> None:
+    """By the typical cell on the source's path."""
+    from scipy.spatial import KDTree
+
+    points = source.path.trace(_FIRST_LOOK)
+    cells = locator.locate(points)[0]
+    along = deep = cell_sizes(mesh.points, mesh.cells[cells])
+    if source.wall:
+        facets = mesh.points[mesh.facets[mesh.surfaces[source.wall]]]
+        nearest = facets[KDTree(facets.mean(axis=1)).query(points)[1]]
+        normals = np.linalg.svd(nearest - nearest[:, :1])[2][:, -1]
+        deep = np.ptp(np.einsum("pcx,px->pc", mesh.points[mesh.cells[cells]], normals), axis=1)
+        along = (along**mesh.dimension / deep) ** (1 / (mesh.dimension - 1))
+    warn_of_coarse_source(case, source, *(float(np.median(x)) for x in (along, deep, diffusivities[cells])))
+
+
+def mesh_ports(case: Case, mesh: Mesh, diffusivities: Array) -> tuple[Port, Port]:
     locator = Locator(mesh.points, mesh.cells)
     sizes = [_cell_size(case, mesh, locator, probe) for probe in case.probes]
+    for source in case.sources:
+        _check_resolution(case, mesh, locator, source, diffusivities)
     samples = case.samples or max(map(resolving_samples, case.probes, sizes))
     entries = sum(
         min(

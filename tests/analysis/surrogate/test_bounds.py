@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from mesh_cases import COARSE_DISC
 
 import ltp_hpc as ltp
 from ltp_hpc.analysis.norms import measure_norm
@@ -116,12 +117,17 @@ sensors = [{ at = [0.7, 0.6] }]
 
 def test_a_mesh_is_proved_with_no_factorisation(monkeypatch):
     monkeypatch.setattr("ltp_hpc.analysis.surrogate.energy.below_by_factors", lambda *arguments: None)
-    assert measure_norm(ltp.load(MESHES / "brake_disc.toml", samples=3), "iterative").guarantee == "proved"
+    assert (
+        measure_norm(
+            ltp.load(MESHES / "brake_disc.toml", samples=3, settings=COARSE_DISC), "iterative"
+        ).guarantee
+        == "proved"
+    )
 
 
 @serial
 def test_what_a_mesh_claims_of_its_matrices_is_true():
-    data = ltp.load(MESHES / "brake_disc.toml", samples=3).data
+    data = ltp.load(MESHES / "brake_disc.toml", samples=3, settings=COARSE_DISC).data
     for matrix in (data.minorants.excess, data.E - data.minorants.mass):
         values = la.eigvalsh(matrix.toarray())
         assert values[0] > -1e-13 * values[-1]

@@ -216,7 +216,8 @@ def test_plain_triplets_from_zero_with_sizes_or_as_one_triangle(comm, folder, ca
     headed = {f"{name}.txt": market_text(X).partition("\n")[2] for name, X in ROD.items()}
     for name, contents in (("zero", from_zero), ("headed", headed)):
         assert_matrices(ltp.load(files(comm, folder / name, contents)), **ROD)
-    assert not warnings(comm, caplog)
+    (warning,) = warnings(comm, caplog).splitlines()
+    assert "C.txt: its first line is read as its sizes" in warning  # 1 12 1, above 1 6 1
     halves = {"A.txt": exports.triplets(np.tril(-K)), "E.txt": exports.triplets(np.tril(M))}
     assert_matrices(ltp.load(files(comm, folder / "half", halves)), **ROD)
     assert "one triangle, which is mirrored" in warnings(comm, caplog)
@@ -332,3 +333,37 @@ def test_a_cut_or_altered_file_is_read_rightly_or_refused(comm, folder, caplog, 
             assert_matrices(system, **ROD)
 
     check()
+
+
+def by_nodes(X):
+    return "".join(
+        f"{i + 1}, 11, {j + 1}, 11, {X[i, j]:.16e}\n" for i, j in zip(*np.tril(X).nonzero(), strict=True)
+    )
+
+
+def mapping(nodes):
+    return "Matrix Eqn  Node  DOF\n" + "".join(f"{j + 1} {node} TEMP\n" for j, node in enumerate(nodes))
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"B.mtx": "*CLOAD\n" + "1, 11, 0.0\n" * 2000 + "*CLOAD, REAL\n2, 11, 1.0\n"}, "several loads"),
+        ({"E.mtx": market_text(M), "E.mapping": mapping(range(N, 0, -1))}, "order of the nodes"),
+        (
+            {"A.mtx": market_text(-K), "A.mapping": mapping(range(1, N + 1)), "B.mtx": market_text(B)}
+            | {"B.mapping": mapping(range(N, 0, -1))},
+            "number the equations differently",
+        ),
+    ],
+)
+def test_files_that_do_not_belong_together_are_refused(comm, folder, more, message):
+    with pytest.raises(ltp.InputError, match=message):
+        ltp.load(files(comm, folder, {"A.mtx": by_nodes(-K)} | more))
+
+
+def test_row_numbers_are_not_silently_an_input(comm, folder, caplog):
+    ltp.load(
+        files(comm, folder, {"A.mtx": by_nodes(-K), "B.txt": "".join(f"{j + 1} 0.5\n" for j in range(N))})
+    )
+    assert "only counts the rows" in warnings(comm, caplog)

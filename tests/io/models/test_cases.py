@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from heat_references import transfer, whole_matrices
+from mesh_cases import COARSE_DISC
 
 from ltp_hpc import models
 from ltp_hpc.errors import InputError
@@ -49,7 +50,7 @@ def test_a_file_of_version_1_reads_as_the_built_in_model():
 
 
 def test_the_brake_disc_keeps_its_books():
-    settings = {"walls.hub.coefficient": 80.0, "refine": 1}
+    settings = {"walls.hub.coefficient": 80.0, "refine": 1} | COARSE_DISC
     system = load_case(MESHES / "brake_disc.toml", samples=3, settings=settings)
     A, B, _, E = whole_matrices(system)
     ring, rims = np.pi * (0.14**2 - 0.08**2), 2 * np.pi * (0.14 + 0.08) * 0.012
@@ -57,13 +58,13 @@ def test_the_brake_disc_keeps_its_books():
     assert -A.sum() == pytest.approx(80 * (2 * ring + rims), rel=4e-3)
     assert B.sum() == pytest.approx(1)
     if system.comm.rank == 0:
-        heated = system.geometry.mesh.points[system.geometry.unknowns[B[:, 0] > 0]]
+        heated = system.geometry.mesh.points[system.field.domain.unknowns[B[:, 0] > 0]]
         assert np.allclose(heated[:, 2], 0.012)
 
 
 def test_scale_changes_the_units_of_a_mesh():
     ports = {"sources": {"at": [0.22, 0, 0]}, "sensors": {"at": [0.22, 0, 0]}}
-    E = whole_matrices(load_case(MESHES / "brake_disc.toml", settings={"scale": 2, **ports}))[3]
+    E = whole_matrices(load_case(MESHES / "brake_disc.toml", settings={"scale": 2, **ports} | COARSE_DISC))[3]
     assert E.sum() == pytest.approx(8 * 3.3e6 * np.pi * (0.14**2 - 0.08**2) * 0.012, rel=4e-3)
 
 
@@ -150,7 +151,9 @@ def test_a_bad_mesh_case_is_refused(settings, message):
 
 def test_a_sensor_on_the_true_rim_moves_onto_the_polygon(comm, caplog):
     place = [0.14 * np.cos(0.06), 0.14 * np.sin(0.06), 0.006]
-    system = load_case(MESHES / "brake_disc.toml", samples=1, settings={"sensors": {"at": place}})
+    system = load_case(
+        MESHES / "brake_disc.toml", samples=1, settings={"sensors": {"at": place}} | COARSE_DISC
+    )
     assert whole_matrices(system)[2].sum() == pytest.approx(1)
     assert ("is moved onto it" in caplog.text) == (comm.rank == 0)
 

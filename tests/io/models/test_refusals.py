@@ -54,7 +54,7 @@ def test_public_files_that_are_not_models(data, name, message):
         ({"A": None, "At": cells([A, A[:2]])}, "must have one shape"),
         ({"A": None, "At": cells([A, LAST_NAN])}, "sample 2 of At holds NaN"),
         ({"A": None, "one": PLAIN, "two": PLAIN}, "structs one and two each hold a model"),
-        ({"A": None, "format_version": 2}, "format_version is 2.*upgrade"),
+        ({"A": None, "format_version": 3}, "format_version is 3.*upgrade"),
         ({"E": np.diag([1.0, 1, 1, 0])}, "E is singular .1 of its 4 rows"),
         ({"E": np.eye(4)[[0, 0, 2, 3]]}, "E is singular .its pattern"),
         ({"E": LAPLACIAN}, "E is singular to rounding"),

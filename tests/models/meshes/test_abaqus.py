@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mesh_cases import groups_of, moments
+from mesh_cases import groups_of, moments, system_on
 from model_files import SEEDED
 from trials.exports import abaqus_mesh, box_cells
 
@@ -254,3 +254,25 @@ def test_a_cut_or_altered_deck_is_read_rightly_or_refused(folder, caplog):
                 assert all(found[name] == true[name] for name in found.keys() & true.keys())
 
     check()
+
+
+def test_the_last_section_of_a_cell_holds(folder):
+    sets = "*Elset, elset=all\n1, 2\n*Elset, elset=far\n2\n"
+    sections = "*Solid Section, elset=all, material=b\n*Solid Section, elset=far, material=a\n"
+    groups = groups_of(read(folder, BAR + sets + sections))[0]
+    assert (groups["a"], groups["b"]) == ([1, 1.5, 0.5, 0.5], [1, 0.5, 0.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("more", "keys", "warning"),
+    [
+        ("*Nset, nset=skin\n1\n", {"walls": {"SKIN": "dirichlet"}}, "means the surface"),
+        ("*Elset, elset=near, instance=Bar-1\n2\n", {"materials": {"near": {}}}, "that of the assembly"),
+        ("", {"materials": {"near": {}, "Bar": {}}}, "'near' is on no cell"),
+        ("*Surface, name=rest, combine=DIFFERENCE\nall, skin\n", {}, "COMBINE=DIFFERENCE is not read"),
+    ],
+)
+def test_a_name_that_may_mean_something_else_is_warned_of(folder, comm, caplog, more, keys, warning):
+    mesh, at = read(folder, DECK.replace("*End Assembly", more + "*End Assembly")), {"at": [0.5, 0.5, 0.5]}
+    system_on(mesh, comm, sources=at, sensors=at, **keys)
+    assert warning in caplog.text

@@ -74,7 +74,7 @@ def test_quadratic_cells_give_their_corners(folder, caplog):
 
 
 def test_the_generator_makes_the_shipped_brake_disc(folder):
-    made = runpy.run_path(str(ROOT / "scripts" / "make_brake_disc.py"))["brake_disc"](48, 4, 2)
+    made = runpy.run_path(str(ROOT / "scripts" / "make_brake_disc.py"))["brake_disc"](96, 8, 10)
     meshio.write(folder / "binary.msh", made, file_format="gmsh22", binary=True)
     shipped, fresh = read_mesh(ROOT / "meshes" / "brake_disc.msh"), read_mesh(folder / "binary.msh")
     assert np.allclose(shipped.points, fresh.points) and len(shipped.cells) == len(fresh.cells)

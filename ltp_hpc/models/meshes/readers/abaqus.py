@@ -28,6 +28,7 @@ class _Assembly:
 
     def __init__(self, deck: Deck, path: Path) -> None:
         self.deck, self.path, self.blocks = deck, path, deck.model.elements
+        self.doubts: dict[str, str] = {}
         if not (deck.model.labels and self.blocks):
             lacking = "*ELEMENT of a plane or solid type" if deck.model.labels else "*NODE"
             raise InputError(f"{path} has no {lacking}: give the whole deck, with its mesh")
@@ -89,6 +90,10 @@ class _Assembly:
                 )
             elif side.face in ("SPOS", "SNEG", "INTERIOR", "EDGE") or shape.dimension == 1:
                 faces = []
+                if side.face in ("SPOS", "SNEG"):
+                    self.doubts[name] = (
+                        "has faces on the top or bottom of a plane mesh, and those are left out"
+                    )
             elif side.face and not 1 <= number <= len(shape.faces):
                 raise side.card.error(f"names the face {side.face}, which its elements do not have")
             else:
@@ -98,6 +103,14 @@ class _Assembly:
                 yield Block(
                     kind.name, kind, nodes[:, face], {name: np.arange(len(rows))}, exposed=not side.face
                 )
+
+    def last_materials(self) -> list[Array]:
+        """For each block, the material of each element, in capitals. Of several sections, the last holds."""
+        found = [np.full(len(block.labels), "", object) for block in self.blocks]
+        for card, members in self.deck.sections:
+            for index, rows in self.by_block(members, card.required("ELSET")):
+                found[index][rows] = (card.get("MATERIAL") or "").upper()
+        return found
 
     def warn_of_sections(self) -> None:
         """Of what a section gives that a mesh of solid or plane cells cannot hold."""
@@ -133,13 +146,15 @@ class _Assembly:
             )
 
 
-def _with_short_names(deck: Deck, named: Named[T], *others: Named[T]) -> list[tuple[str, list[T]]]:
+def _with_short_names(assembly: _Assembly, named: Named[T], *others: Named[T]) -> list[tuple[str, list[T]]]:
     """Also each set of the instances by its own name, for all of them together; and then the names of `others`."""
     short, found = Named[T](), Named[T]()
     for name, entries in named.items():
         instance, _, own = name.partition(".")
-        if instance.upper() in deck.instances and own:
+        if instance.upper() in assembly.deck.instances and own:
             short.add(own, entries)
+            if named.get(own) is not None:
+                assembly.doubts[own] = f"means that of the assembly, and not {name}"
     for source in (named, short, *others):
         for name, entries in source.items():
             if found.get(name) is None:
@@ -154,18 +169,22 @@ def read_abaqus(path: Path) -> Listing:
         Block(block.card.required("TYPE"), block.shape, corners, {})
         for block, corners in zip(assembly.blocks, assembly.corners, strict=True)
     ]
-    surfaces = _with_short_names(deck, model.surfaces)
+    surfaces = _with_short_names(assembly, model.surfaces)
     walls = {name.upper() for name, _ in surfaces}
-    groups = _with_short_names(deck, model.element_sets, model.materials, deck.bodies)
+    groups = _with_short_names(assembly, model.element_sets, model.materials, deck.bodies)
+    owners = assembly.last_materials()
     for name, members in groups:
+        is_material = members == model.materials.get(name)
         for index, rows in assembly.by_block(members, name):
+            rows = rows[owners[index][rows] == name.upper()] if is_material else rows
             if blocks[index].shape.dimension == assembly.dimension or name.upper() not in walls:
                 blocks[index].groups[name] = rows
-    node_sets = {
-        name: assembly.node_set(members, name)
-        for name, members in _with_short_names(deck, model.node_sets)
-        if name.upper() not in walls
-    }
+    node_sets = {}
+    for name, members in _with_short_names(assembly, model.node_sets):
+        if name.upper() in walls:
+            assembly.doubts[name] = "means the surface, and not the set of nodes that has the same name"
+        else:
+            node_sets[name] = assembly.node_set(members, name)
     for name, sides in surfaces:
         blocks += [block for side in sides if side.face is not None for block in assembly.faces(side, name)]
         if nodal := [span for side in sides if side.face is None for span in side.members]:
@@ -180,4 +199,4 @@ def read_abaqus(path: Path) -> Listing:
     assembly.warn_of_sections()
     assembly.warn_of_loose_nodes()
     materials = tuple(name for name, _ in groups if model.materials.get(name) is not None)
-    return Listing(assembly.points, blocks, node_sets, materials)
+    return Listing(assembly.points, blocks, node_sets, materials, assembly.doubts)

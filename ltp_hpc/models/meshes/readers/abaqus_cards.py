@@ -21,7 +21,7 @@ from ltp_hpc.text import read_text
 LARGEST_LABEL = 2**31 - 1
 # A line that starts with a star, and further lines of parameters if it ends with a comma.
 _STARRED = re.compile(
-    r"\n[ \t]*\*(\*.*|(?:.*,[ \t]*\n(?=[ \t]*(?:[a-z][a-z ]*=|(?:generate|internal|unsorted)\b)))*.*)", re.I
+    r"\n[ \t]*\*(\*.*|(?:.*,[ \t]*\n(?=[ \t]*(?:[a-z][a-z ]*=|(?:gen[a-z]*|internal|unsorted)\b)))*.*)", re.I
 )
 _MOST_INCLUDES = 10_000
 

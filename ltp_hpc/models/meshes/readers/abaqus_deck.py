@@ -32,7 +32,7 @@ _JOIN_NODES = (
     "TIE", "CONTACT", "CONTACTPAIR", "EQUATION", "MPC", "EMBEDDEDELEMENT", "SHELLTOSOLIDCOUPLING",
     "CYCLICSYMMETRYMODEL",
 )  # fmt: skip
-_SECTIONS = ("SOLIDSECTION", "SHELLSECTION", "MEMBRANESECTION", "BEAMSECTION")
+_SECTIONS = ("SOLIDSECTION", "SHELLSECTION", "SHELLGENERALSECTION", "MEMBRANESECTION", "BEAMSECTION")
 _BYTES_A_NODE_OF_AN_ELEMENT = 50
 
 
@@ -226,15 +226,16 @@ class Deck:
             scope.materials.add(material, members)
 
     def _surface(self, card: Card, scope: Scope) -> None:
-        """A kind of surface that is not read stays undefined, so that a case cannot use it."""
+        """A kind of surface that is not read has no sides, so that a case cannot use it."""
         kind, rows = (card.get("TYPE") or "ELEMENT").upper(), card.rows()
         if (combine := card.get("COMBINE")) is not None:
             parts = [scope.surfaces.get(word) for row in rows for word in row]
-            if combine.upper() != "UNION" or None in parts:
-                return
             sides = [side for part in parts for side in part or ()]
+            if combine.upper() != "UNION" or not all(parts):
+                sides = []
+                self._warn_once(card, f"with COMBINE={combine} is not read, so no case can name it")
         elif card.get("CROP") is not None or kind not in ("ELEMENT", "NODE"):
-            return
+            sides = []
         elif kind == "NODE":
             sides = [Side(card, self._members(card, [row[0] for row in rows], scope.node_sets), None)]
         else:

@@ -32,12 +32,13 @@ class Block:
 
 @dataclass(frozen=True)
 class Listing:
-    """`materials` names the groups to which the file gives a material."""
+    """`materials` names the groups to which the file gives a material. `doubts` warn of groups, if those are used."""
 
     points: Array
     blocks: list[Block]
     node_sets: dict[str, Array] = field(default_factory=dict)
     materials: tuple[str, ...] = ()
+    doubts: dict[str, str] = field(default_factory=dict)
 
 
 def shape_of(kind: str) -> tuple[Shape, int] | None:

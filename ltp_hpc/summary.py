@@ -6,7 +6,10 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from ltp_hpc.text import printable
+
 Rows = list[tuple[str, str]]
+_MOST_OUTPUTS, _MOST_ROWS = 6, 21
 
 
 def counted(count: int, noun: str) -> str:
@@ -65,6 +68,37 @@ def cost_rows(report: Mapping[str, Any]) -> Rows:
     return [*rows, ("cost", cost + resumed)]
 
 
+def _output_rows(report: Mapping[str, Any]) -> Rows:
+    """The relative error of each output; of many, the worst."""
+    errors = list(zip(report["output_names"], report["output_errors"], strict=True))
+    if len(errors) < 2:
+        return []
+    worst = (
+        errors if len(errors) <= _MOST_OUTPUTS else sorted(errors, key=lambda x: -(x[1] or 0))[:_MOST_OUTPUTS]
+    )
+    texts = [
+        f"{name} {'below the noise' if error is None else format(error, '.1e')}" for name, error in worst
+    ]
+    return [
+        (
+            "by output",
+            ", ".join(texts) + f", and {len(errors) - len(worst)} smaller" * (len(worst) < len(errors)),
+        )
+    ]
+
+
+def _period_rows(report: Mapping[str, Any]) -> Rows:
+    low, high = report["periods"]
+    if not report["period"]:
+        return []
+    if low == high:
+        return [("holds for", f"the period {low:g} only: --periods LOW:HIGH gives a range")]
+    worst = (
+        f"; the error above is the worst, at {report['worst_period']:.3g}" if "worst_period" in report else ""
+    )
+    return [("holds for", f"periods from {low:g} to {high:g}{worst}" if high else "any period")]
+
+
 def reduction_rows(report: Mapping[str, Any]) -> Rows:
     if "orders" in report:
         span = f"orders {min(report['orders'][1:])} to {report['order']} over {counted(report['iterations'], 'step')}"
@@ -74,8 +108,15 @@ def reduction_rows(report: Mapping[str, Any]) -> Rows:
     if report["iterations"] or not report["converged"]:
         method += f": {counted(report['iterations'], 'iteration')}, {'' if report['converged'] else 'not '}converged"
         method += f", gradient {report['gradient_norm']:.1e}" if report.get("gradient_norm") else ""
+    parts = {
+        "output_order": "the outputs",
+        "field_order": "the field",
+        "background_order": "the temperatures",
+    }
+    shares = ", ".join(f"{report[key]} for {part}" for key, part in parts.items() if key in report)
+    order = f"{report['order']} ({shares})" if shares else report["order"]
     rows = [
-        ("reduced", f"order {report['order']}, {counted(report['harmonics'], 'harmonic')}, {state}"),
+        ("reduced", f"order {order}, {counted(report['harmonics'], 'harmonic')}, {state}"),
         ("method", method),
         ("H2 norm", f"{report['h2_norm']:.7g}"),
     ]
@@ -88,7 +129,10 @@ def reduction_rows(report: Mapping[str, Any]) -> Rows:
         text = with_uncertainty(
             error, report["error_uncertainty"], guarantee, 4, f"relative: {relative:.3e}; "
         )
-    rows.append(("H2 error", text))
+    rows += [("H2 error", text), *_output_rows(report), *_period_rows(report)]
+    if "field_error" in report:
+        text = with_uncertainty(report["field_error"], report["field_uncertainty"], guarantee, 4)
+        rows.append(("field error", text.replace(" (", " (relative; ", 1)))
     # On the true optimum the bounds say little.
     if report["error_bound"] is not None and "error_history" not in report:
         bounds = f"{report['sharp_error_bound']:.3e} sharp, {report['error_bound']:.3e} the paper's"
@@ -106,8 +150,15 @@ def exponent_rows(exponents: Sequence[complex], label: str, uncertainties: Seque
     return [(label if j == 0 else "", text) for j, text in enumerate(texts)]
 
 
+def thinned(rows: Sequence[Any]) -> list[Any]:
+    """As many as suit a screen."""
+    return [
+        rows[j] for j in sorted({round(k * (len(rows) - 1) / (_MOST_ROWS - 1)) for k in range(_MOST_ROWS)})
+    ]
+
+
 def table(names: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [list(names), *map(list, rows)]
+    lines = [list(map(printable, names)), *map(list, rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join(
         "  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True)) for line in lines
@@ -116,4 +167,4 @@ def table(names: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 def labelled(rows: Rows) -> str:
     width = max(len(label) for label, _ in rows)
-    return "\n".join(f"{label:<{width}}  {text}" for label, text in rows)
+    return "\n".join(f"{label:<{width}}  {printable(text)}" for label, text in rows)

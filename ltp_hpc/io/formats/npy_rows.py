@@ -1,0 +1,41 @@
+"""Tall blocks as .npy files, which ranks write one after another and read by parts, so that none holds them whole."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from ltp_hpc.io.atomic import atomic_path, writing
+from ltp_hpc.linalg.layout import Array, Layout
+from ltp_hpc.linalg.parallel import Comm, collectively, on_root
+from ltp_hpc.systems.forms import LocalRows
+
+_ROWS_AT_A_TIME = 1 << 14
+_MAPPED = 1 << 16  # bytes; an empty array cannot be mapped
+
+
+def write_rows(path: str | Path, block: Array, comm: Comm) -> None:
+    """Collective, and atomic."""
+    shape = Layout.of_local_size(len(block), comm).n, block.shape[1]
+    with ExitStack() as scope:
+        temporary = on_root(comm, lambda: scope.enter_context(atomic_path(path)))
+        for rank in range(comm.size):
+            with collectively(comm):
+                if rank == comm.rank:
+                    with writing(path), temporary.open("ab") as file:
+                        if rank == 0:
+                            header = {"descr": block.dtype.str, "fortran_order": False, "shape": shape}
+                            np.lib.format.write_array_header_1_0(file, header)
+                        for first in range(0, len(block), _ROWS_AT_A_TIME):
+                            file.write(block[first : first + _ROWS_AT_A_TIME].tobytes())
+        on_root(comm, scope.close)
+
+
+def read_rows(path: Path, comm: Comm) -> LocalRows | Array:
+    """This rank's share of the rows. An array that is no matrix comes whole."""
+    with collectively(comm):
+        whole = np.load(path, mmap_mode="r" if path.stat().st_size > _MAPPED else None, allow_pickle=False)
+        layout = Layout.even(len(whole) if whole.ndim == 2 else 0, comm)
+        return LocalRows(layout, np.array(whole[layout.rows])) if whole.ndim == 2 else np.array(whole)

@@ -1,0 +1,1 @@
+"""A model of the whole state: a Galerkin projection on the dominant directions of its impulse responses."""
