@@ -36,7 +36,7 @@ from ltp_hpc.linalg.stages import one_thread
 from ltp_hpc.progress import warn
 from ltp_hpc.reduction.methods import method_named
 from ltp_hpc.reduction.optimal.optimal import Optimal
-from ltp_hpc.reduction.periods import checked_periods
+from ltp_hpc.reduction.periods import checked_periods, port_harmonics
 from ltp_hpc.reduction.problem import Request
 from ltp_hpc.reduction.reducer import DEFAULT_TOLERANCE, Reducer
 from ltp_hpc.reduction.reducing import reduce_whole, with_the_rest
@@ -193,7 +193,7 @@ def reduce(
     `accuracy` is the finest relative accuracy of that work. `full_order` makes "irka" do all its solves on
     the full model, and `bases` asks for the projection bases. The next four arguments are those of
     `simulate`: the training run of "pod", and the time grid of "ltv-bt". `with_field` makes the model give the
-    whole state too. With `periods`, (low, high), it holds for all periods between, and "optimal" becomes "irka".
+    whole state too. With `periods`, (low, high), it holds for all periods between, by "irka" or "bt".
     """
     timing = _given(input=input, until=until, step=step, scheme=scheme)
     kind = method_named(method, full_order)
@@ -201,7 +201,7 @@ def reduce(
     if span and system.period and not span[0] <= system.period <= span[1]:
         system = system.with_period(math.sqrt(span[0] * span[1]))
     if span and kind is Optimal:  # only the lift is the same at every period
-        kind = method_named("irka")
+        kind = method_named("bt" if all(port_harmonics(system)) else "irka")
     request = Request(order, tolerance, harmonics, solver, accuracy, bases, timing, with_field, span)
     kind.check(require_system(system, "a reduction"), request)
     if kind.on_its_own:

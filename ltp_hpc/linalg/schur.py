@@ -11,6 +11,7 @@ from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.layout import Array, upper_factor
 
 AXIS_MARGIN = 8 * np.finfo(float).eps  # times the spectral radius: nearer than this, the side is rounding
+_MODAL_CONDITION = 1e3
 _BLOCK = 40  # LAPACK's triangular routines are unblocked, so larger problems are split for BLAS 3
 
 
@@ -104,6 +105,13 @@ class Schur:
     @property
     def eigenvalues(self) -> Array:
         return self.T.diagonal()
+
+    @cached_property
+    def eigenvectors(self) -> Array | None:
+        """In the order of the eigenvalues; None unless they are far from parallel."""
+        values, vectors = la.eig(self.T)
+        apart = np.array_equal(values, self.eigenvalues) and np.linalg.cond(vectors) < _MODAL_CONDITION
+        return self.U @ vectors if apart else None
 
     @property
     def rightmost(self) -> complex:

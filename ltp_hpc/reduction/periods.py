@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -56,12 +57,16 @@ def periods_of(system: LTPSystem, model: DenseSystem) -> tuple[float, float]:
 
 
 class PeriodRange:
-    """A surrogate with both ports periodic, at periods that span a range. On rank 0, after `condense`."""
+    """A surrogate with both ports periodic, at periods of a range. On rank 0, after `condense`.
+
+    A search looks only at `periods`: one end, and those that have turned out to be the worst.
+    """
 
     def __init__(self, surrogate: Surrogate, low: float, high: float) -> None:
         self._surrogate = surrogate
         count = math.ceil(_PER_OCTAVE * math.log2(high / low)) + 1
-        self.periods: list[float] = np.geomspace(low, high, count).tolist()
+        self._grid: list[float] = np.geomspace(low, high, count).tolist()
+        self.periods, self.surveyed = [low], dict[float, float]()
         self._forms: dict[float, SmallForm] = {}
         self._kernel: SchurSystem | None = None
 
@@ -81,10 +86,10 @@ class PeriodRange:
         """The relative error at each period, and its uncertainty."""
         return {period: self._error(reduced, period) for period in self.periods}
 
-    def look_closer(self, reduced: SchurSystem) -> bool:
-        """Add periods between those of the largest errors, until they show no more. Returns whether they did."""
-        errors = {period: error for period, (error, _) in self.errors(reduced).items()}
-        first, gaps = max(errors.values()), list(zip(self.periods, self.periods[1:], strict=False))
+    def look_closer(self, reduced: SchurSystem) -> None:
+        """Survey the range, with more periods between those of the largest errors, and keep the worst."""
+        errors = {period: self._error(reduced, period)[0] for period in sorted({*self._grid, *self.periods})}
+        gaps = list(pairwise(errors))
         for _ in range(_MOST_HALVINGS):
             worst, pending, gaps = max(errors.values()), gaps, []
             for low, high in (gap for gap in pending if max(map(errors.__getitem__, gap)) > worst / 2):
@@ -93,5 +98,5 @@ class PeriodRange:
                 # Where the error is far from a straight line, it may still hide a peak.
                 if abs(errors[middle] - (errors[low] + errors[high]) / 2) > MARGIN * worst:
                     gaps += [(low, middle), (middle, high)]
-        self.periods = sorted(errors)
-        return max(errors.values()) > first
+        self.surveyed = dict(sorted(errors.items()))
+        self.periods = sorted({*self.periods, max(errors, key=errors.__getitem__)})

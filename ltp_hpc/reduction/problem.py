@@ -113,16 +113,14 @@ class Problem:
             self._measured[model] = kernel, reduced, figures
         return figures
 
-    def look_closer(self, model: DenseSystem) -> bool:
-        """Whether more periods of a range show a larger error."""
-        if not self.range or self.figures(model).error is None:
-            return False
-        found = self.range.look_closer(self._measured.pop(model)[1])
-        self._measured.clear()
-        return found
+    def look_closer(self, model: DenseSystem) -> None:
+        """Find the worst period of a range, at which errors are then measured too."""
+        if self.range and self.figures(model).error is not None:
+            self.range.look_closer(self._measured[model][1])
+            self._measured.clear()
 
     def by_output(self, model: DenseSystem) -> tuple[Array, Array]:
-        """The norm and the error of each output of a stable model; over a range, where their ratio is worst."""
+        """The norm and the error of each output of a stable model; over a range, the worst of the search's periods."""
         error, (kernel, reduced, _) = self.figures(model).error, self._measured[model]
         if self.system.outputs == 1:
             return np.array([kernel.norm]), np.array([error])
@@ -136,7 +134,7 @@ class Problem:
     def over_range(self, model: DenseSystem) -> dict[str, Any]:
         """What the report says of a stable model's range. Its norm and error are those of the worst period."""
         assert self.range is not None and self.figures(model)
-        errors = {period: error for period, (error, _) in self.range.errors(self._measured[model][1]).items()}
+        errors = self.range.surveyed
         norm = self.range.form(worst := max(errors, key=errors.__getitem__)).system.norm
         return {
             "h2_norm": norm,

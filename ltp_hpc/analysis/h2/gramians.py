@@ -13,10 +13,14 @@ import numpy as np
 
 from ltp_hpc.errors import UnstableError
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.linalg.schur import AXIS_MARGIN, Schur, narrowed, triangular_sylvester
+from ltp_hpc.linalg.schur import AXIS_MARGIN, Schur, narrowed, shifted_back_substitution, triangular_sylvester
 from ltp_hpc.systems.dense import DenseSystem, aligned
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.sparse import Port
+
+_MANY = 24  # harmonics, and states
+_MODAL_AGREEMENT = 2e-13
+_ENTRIES_AT_A_TIME = 1 << 18
 
 
 def stable_schur(Q: Array) -> Schur:
@@ -48,11 +52,11 @@ def lifted_norm(system: DenseSystem, schur: Schur) -> float:
 
 
 class _Harmonics:
-    """The coefficients of Uᴴ X(t) side by side, so that a harmonic of a product is one multiplication."""
+    """The coefficients of `turn` X(t) side by side, so that a harmonic of a product is one multiplication."""
 
-    def __init__(self, matrix: PeriodicMatrix, schur: Schur) -> None:
+    def __init__(self, matrix: PeriodicMatrix, turn: Array) -> None:
         self.top, self.width = matrix.harmonics, matrix.shape[1]
-        self.columns = schur.U.conj().T @ np.hstack(list(matrix.two_sided()))
+        self.columns = turn @ np.hstack(list(matrix.two_sided()))
 
     def between(self, low: int, high: int) -> Array:
         return self.columns[:, (low + self.top) * self.width : (high + self.top + 1) * self.width]
@@ -63,14 +67,44 @@ class _Harmonics:
         return self.between(low, high) @ other.between(low - m, high - m).conj().T
 
 
+class _Form:
+    """A system in the coordinates of its Schur form or, if `modal`, of its eigenvectors."""
+
+    def __init__(self, system: DenseSystem, schur: Schur, modal: bool = False) -> None:
+        V = schur.eigenvectors if modal else None
+        self.schur, self.omega, self.modal = schur, system.omega, V is not None
+        self.B = _Harmonics(system.B, schur.U.conj().T if V is None else np.linalg.inv(V))
+        self.C = _Harmonics(system.C.T, (schur.U if V is None else V).conj().T)
+
+
+def _terms(first: _Form, second: _Form, harmonics: range) -> Array:
+    """The inner product's term for each harmonic. `first` may be modal only if `second` is."""
+    loads = np.array([first.B.correlation(second.B, m) for m in harmonics])
+    turns, T = 1j * first.omega * np.array(harmonics), first.schur.T
+    shifts = turns[:, None, None] - second.schur.eigenvalues.conj()
+    if first.modal:
+        X = loads / (shifts - T.diagonal()[:, None])
+    elif second.modal:
+        X = shifted_back_substitution(T, shifts.ravel(), np.hstack(list(loads)))
+        X = X.reshape(len(T), len(turns), -1).swapaxes(0, 1)
+    else:
+        X = [triangular_sylvester(T, second.schur.T, -F, -turn) for F, turn in zip(loads, turns, strict=True)]
+    pairs = zip(harmonics, X, strict=True)
+    return np.array([(2 if m else 1) * np.vdot(first.C.correlation(second.C, m), x).real for m, x in pairs])
+
+
 def gramian_inner_product(
     first: DenseSystem, first_schur: Schur, second: DenseSystem, second_schur: Schur
 ) -> float:
     first, second = aligned(first, second)
-    B1, C1 = _Harmonics(first.B, first_schur), _Harmonics(first.C.T, first_schur)
-    B2, C2 = _Harmonics(second.B, second_schur), _Harmonics(second.C.T, second_schur)
-    total = 0.0
-    for m in range(min(B1.top + B2.top, C1.top + C2.top) + 1):
-        X = triangular_sylvester(first_schur.T, second_schur.T, -B1.correlation(B2, m), -1j * m * first.omega)
-        total += (2 if m else 1) * np.vdot(C1.correlation(C2, m), X).real
-    return float(total)
+    left, right = _Form(first, first_schur), _Form(second, second_schur)
+    count = min(left.B.top + right.B.top, left.C.top + right.C.top) + 1
+    (mean,) = _terms(left, right, range(1))
+    if count >= _MANY and second.n >= _MANY and second_schur.eigenvectors is not None:
+        # Far faster, and taken where it gives the mean to rounding error.
+        modal = _Form(first, first_schur, first_schur is second_schur), _Form(second, second_schur, True)
+        if abs(_terms(*modal, range(1))[0] - mean) <= _MODAL_AGREEMENT * abs(mean):
+            left, right = modal
+    stride = _ENTRIES_AT_A_TIME // (first.n * second.n) + 1
+    batches = (range(m, min(m + stride, count)) for m in range(1, count, stride))
+    return float(mean + sum(_terms(left, right, batch).sum() for batch in batches))
