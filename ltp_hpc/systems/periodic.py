@@ -92,10 +92,13 @@ class PeriodicMatrix:
 
     def lift_weights(self, times: Array) -> Array:
         """What multiplies each part of the `lift` at each time, as (part, time)."""
-        turn = np.exp(1j * frequency(self.period) * times)
-        waves = np.sqrt(2) * np.cumprod(np.broadcast_to(turn, (self.harmonics, len(times))), axis=0)
+        waves = np.empty((self.harmonics + 1, len(times)), complex)
+        waves[0], turn, known = np.sqrt(2), np.exp(-1j * frequency(self.period) * times), 1
+        while known < len(waves):  # by doubling
+            np.multiply(waves[: min(known, len(waves) - known)], turn, out=waves[known : 2 * known])
+            turn, known = turn * turn, 2 * known
         weights = np.ones((2 * self.harmonics + 1, len(times)))
-        weights[1::2], weights[2::2] = waves.real, -waves.imag
+        weights[1::2], weights[2::2] = waves[1:].real, waves[1:].imag
         return weights
 
     @cached_property

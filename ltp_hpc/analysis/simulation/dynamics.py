@@ -44,7 +44,7 @@ class DenseDynamics:
         links = system.A.coefficients.any(axis=0) & ~np.eye(system.n, dtype=bool)
         # The other states, such as a field's, need only a division.
         coupled = links.any(axis=0) | links.any(axis=1)
-        self._coupled = slice(None) if coupled.mean() > 0.5 else np.union1d(np.flatnonzero(coupled), [0])
+        self.coupled = slice(None) if coupled.mean() > 0.5 else np.union1d(np.flatnonzero(coupled), [0])
 
     def ports(self, t: float) -> tuple[Array, Array]:
         """B(t) and C(t)ᵀ."""
@@ -80,16 +80,16 @@ class DenseDynamics:
         factors = self._factors.get(key)
         if factors is None:
             matrix = shift * np.eye(n) - A(t)
-            lu, pivots, singular = la.lapack.dgetrf(matrix[self._coupled][:, self._coupled])
+            lu, pivots, singular = la.lapack.dgetrf(matrix[self.coupled][:, self.coupled])
             diagonal = matrix.diagonal().copy()
-            diagonal[self._coupled] = 1.0
+            diagonal[self.coupled] = 1.0
             if singular or not diagonal.all():
                 raise NumericalError(f"the step's matrix is singular at t = {t:.6g}: take a shorter step")
             factors = lu, pivots, diagonal[:, None]
             if len(self._factors) * (n * n + 100) < _CACHED_ENTRIES:
                 self._factors[key] = factors
         solution = rhs / factors[2]
-        solution[self._coupled] = la.lapack.dgetrs(*factors[:2], rhs[self._coupled])[0]
+        solution[self.coupled] = la.lapack.dgetrs(*factors[:2], rhs[self.coupled])[0]
         return solution
 
 

@@ -101,11 +101,18 @@ def _transitions(dynamics: Dynamics, drive: Drive) -> tuple[list[Matrix], list[M
     n, steps, stages = dynamics.layout.n, len(drive.times) - 1, len(drive.stage_clocks)
     if not isinstance(dynamics, DenseDynamics) or dynamics.system.A.harmonics or steps < 2 * n:
         return [], []
-    matrices = (
-        _step(dynamics, drive, 0, row[0] * np.eye(n), [x * np.eye(n) if x else 0.0 for x in row[1:]])
-        for row in np.eye(1 + stages)
-    )
-    first, *gains = (sp.csr_matrix(X) if np.count_nonzero(X) < n**2 / 30 else X.copy() for X in matrices)
+    coupled = np.arange(n)[dynamics.coupled]
+    alone = np.setdiff1d(np.arange(n), coupled)
+    probes = np.zeros((n, len(coupled) + 1))  # one column serves all states that are coupled to none
+    probes[coupled, np.arange(len(coupled))] = probes[alone, -1] = 1.0
+    places = np.r_[coupled.repeat(len(coupled)), alone], np.r_[np.tile(coupled, len(coupled)), alone]
+
+    def matrix(weights: Array) -> Matrix:
+        X = _step(dynamics, drive, 0, weights[0] * probes, [weight * probes for weight in weights[1:]])
+        X = sp.csr_matrix((np.append(X[coupled, :-1], X[alone, -1]), places), (n, n))
+        return X if X.nnz < n**2 / 30 else X.toarray()
+
+    first, *gains = map(matrix, np.eye(1 + stages))
     powers = [first]
     with np.errstate(over="ignore", invalid="ignore"):
         while 2 ** len(powers) < min(dynamics.batch, steps):
