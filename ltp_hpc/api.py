@@ -33,7 +33,8 @@ from ltp_hpc.io.models.save import save as save_system
 from ltp_hpc.io.models.stepped import is_stepped_file, load_stepped, save_stepped
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.stages import one_thread
-from ltp_hpc.progress import warn
+from ltp_hpc.models.resolution import warn_of_coarse_cells
+from ltp_hpc.progress import silence, warn
 from ltp_hpc.reduction.methods import method_named
 from ltp_hpc.reduction.optimal.optimal import Optimal
 from ltp_hpc.reduction.periods import checked_periods, port_harmonics
@@ -61,7 +62,8 @@ def require_system(system: Any, purpose: str) -> LTPSystem:
 def load(source: str | Path, *, comm: Any = None, **options: Any) -> LTPSystem | SteppedModel:
     """A model file, a folder of matrices, a TOML case, or a built-in model by name.
 
-    The options are `period`, `modulate`, `grid`, `samples` and `settings` (a dict of what `--set` takes).
+    The options are `period`, `modulate`, `grid`, `samples`, `settings` (a dict of what `--set` takes), and
+    `ports=False` for a file that lacks B or C.
     """
     if is_stepped_file(source, comm):
         return load_stepped(source, comm)
@@ -198,17 +200,26 @@ def reduce(
     timing = _given(input=input, until=until, step=step, scheme=scheme)
     kind = method_named(method, full_order)
     span = None if periods is None else checked_periods(periods, require_system(system, "a reduction"))
-    if span and system.period and not span[0] <= system.period <= span[1]:
+    own = require_system(system, "a reduction").period
+    if span:
+        warn_of_coarse_cells(system, span[0])
+    if span and own and all(port_harmonics(system)) and not span[0] <= own <= span[1]:
         system = system.with_period(math.sqrt(span[0] * span[1]))
     if span and kind is Optimal:  # only the lift is the same at every period
         kind = method_named("bt" if all(port_harmonics(system)) else "irka")
     request = Request(order, tolerance, harmonics, solver, accuracy, bases, timing, with_field, span)
-    kind.check(require_system(system, "a reduction"), request)
+    kind.check(system, request)
     if kind.on_its_own:
         return kind.on_its_own(system, request)
     request = request if order else replace(request, tolerance=tolerance or DEFAULT_TOLERANCE)
     with _reducer(system, request, checkpoint) as reducer:
-        return reduce_whole(reducer, kind, request)
+        result = reduce_whole(reducer, kind, request)
+    if own and system.period != own and isinstance(result.model, LTPSystem):
+        with silence():  # speeds are multiples of the model's own, also where the range leaves that out
+            model = result.model.with_period(own * result.model.cycles / system.cycles)
+        result.report["period"] = model.period
+        return replace(result, model=model)
+    return result
 
 
 @one_thread

@@ -47,17 +47,21 @@ class UnstableError(NumericalError):
         super().__init__(exponent, kind, subject)
         self.exponent = complex(exponent)
 
+    def because(self, hint: str) -> UnstableError:
+        self.hint = hint
+        return self
+
     def __str__(self) -> str:
         _, kind, subject = self.args
         value = f"{self.exponent.real:+.6g}"
         if self.exponent.imag:
             value += f" ± {abs(self.exponent.imag):.6g}i"
+        hint = f"; {self.hint}" if self.hint else ""
         if self.exponent.real <= 0:
             return (
                 f"{subject} is unstable, or too nearly so to tell: "
-                f"its {kind} {value} is on the imaginary axis to rounding error"
+                f"its {kind} {value} is on the imaginary axis to rounding error{hint}"
             )
-        hint = f"; {self.hint}" if self.hint else ""
         return f"{subject} is unstable: it has the {kind} {value}, so its H2 norm is infinite{hint}"
 
 

@@ -38,6 +38,8 @@ def with_uncertainty(
 
 def model_row(name: str, system: Any) -> tuple[str, str]:
     sizes = [counted(system.n, "state"), counted(system.inputs, "input"), counted(system.outputs, "output")]
+    if (origins := getattr(system, "origins", None)) and not {"B", "C"} <= {name[0] for name in origins}:
+        sizes[1:] = ["no ports"]
     timing = f"period {system.period:g}" if system.period else "no period"
     return "model", f"{name}: {', '.join(sizes)}, {timing}"
 
@@ -47,14 +49,14 @@ def origin_rows(origins: Mapping[str, str] | None) -> Rows:
     if not origins:
         return []
     texts = []
-    for letter in "ABCDE":
+    for letter in "MDGKBC" if "M" in origins else "ABCDE":
         own = [
             name if name == text else f"{name} = {text}"
             for name, text in origins.items()
             if name[0] == letter
         ]
         texts += own if len(own) <= 3 else [*own[:2], f"{len(own) - 2} more terms"]
-    return [("matrices", ", ".join(texts) + "; no E" * ("E" not in origins))]
+    return [("matrices", ", ".join(texts) + "; no E" * (not {"E", "M"} & set(origins)))]
 
 
 def cost_rows(report: Mapping[str, Any]) -> Rows:

@@ -6,11 +6,9 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before NumPy loads
 
-import argparse
 import subprocess
-import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -125,23 +123,5 @@ def disc(folder: Path) -> Rows:
     )
 
 
-STUDIES: dict[str, Callable[[Path], Rows]] = {
-    each.__name__: each for each in (part, cube, periods, code, disc)
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--studies", nargs="+", choices=list(STUDIES), default=list(STUDIES))
-    parser.add_argument("--output", type=Path, default=Path("output"))
-    arguments, rows = parser.parse_args(), []
-    for name in arguments.studies:
-        with tempfile.TemporaryDirectory(dir=".", prefix=".ltp-run-") as folder:
-            for row in STUDIES[name](Path(folder).resolve()):
-                rows.append(row)
-                print(*row, sep="  ", flush=True)
-    harness.publish(arguments.output, "thermal", harness.table(["What", "Measured"], rows), rows)
-
-
 if __name__ == "__main__":
-    main()
+    harness.run_studies(__doc__, "thermal", part, cube, periods, code, disc)

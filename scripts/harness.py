@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import json
 import os
 import platform
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -82,3 +83,17 @@ def publish(folder: Path, name: str, text: str, results: Any) -> None:
     (folder / f"{name}.md").write_text(text, encoding="utf-8")
     (folder / f"{name}.json").write_text(json.dumps(results, indent=1), encoding="utf-8")
     print(text, flush=True)
+
+
+def run_studies(description: str, name: str, *studies: Callable[[Path], Iterable[tuple[str, str]]]) -> None:
+    """The whole of a script whose studies each get a folder, and give rows of what was measured."""
+    parser, known = argparse.ArgumentParser(description=description), {x.__name__: x for x in studies}
+    parser.add_argument("--studies", nargs="+", choices=list(known), default=list(known))
+    parser.add_argument("--output", type=Path, default=Path("output"))
+    arguments, rows = parser.parse_args(), []
+    for study in arguments.studies:
+        with tempfile.TemporaryDirectory(dir=".", prefix=".ltp-run-") as folder:
+            for row in known[study](Path(folder).resolve()):
+                rows.append(row)
+                print(*row, sep="  ", flush=True)
+    publish(arguments.output, name, table(["What", "Measured"], rows), rows)

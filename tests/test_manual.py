@@ -79,6 +79,13 @@ def test_from_a_mesh_to_the_hot_spot(folder, launch_environment):
     np.testing.assert_allclose(np.interp(ours["t"], fmu["time"], fmu["face"]), ours["face"], atol=0.05 * rise)
 
 
+def test_from_m_and_k_to_a_bridge(folder, launch_environment):
+    printed = follow("structures.md", folder, launch_environment)
+    assert "+28.31" in printed and float(re.search(r"difference .*relative: (\S+)\)", printed)[1]) < 2e-3
+    static = 1e5 * 30**3 / (48 * 1e11)
+    assert 1 < np.genfromtxt(folder / "fast.csv", delimiter=",", names=True)["midspan"].max() / static < 1.3
+
+
 def test_the_python_example(folder, monkeypatch, capsys):
     monkeypatch.chdir(folder)
     exec(blocks(ROOT / "docs" / "python.md", "python")[0], {})

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
+from ltp_hpc.analysis.structures.surrogates import open_surrogate
 from ltp_hpc.analysis.surrogate import budget
 from ltp_hpc.analysis.surrogate.surrogate import Surrogate
 from ltp_hpc.errors import InputError
@@ -18,7 +19,6 @@ from ltp_hpc.progress import warn
 from ltp_hpc.systems.system import Difference, LTPSystem
 
 T = TypeVar("T")
-_GUARANTEES = "proved", "probable", "estimated"
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def measure_norm(
         return _measure_distance(system, solver, accuracy, stages or Stages())
     note_feedthrough(system)
     finest = budget.finest_for(system, accuracy or 1e-9)
-    with Surrogate(
+    with open_surrogate(
         system, solver, finest, accuracy or budget.NORM_ACCURACY, stages, norm_only=True
     ) as surrogate:
         surrogate.refine(accuracy or budget.COARSEST)
@@ -79,7 +79,9 @@ def _open_pair(
         raise InputError("the two systems must be on the same communicator")
     solvers = solver, solver if 2 * systems[1].n > systems[0].n else "auto"
     surrogates = [
-        scope.enter_context(Surrogate(system, chosen, budget.finest_for(system, accuracy), likely, stages))
+        scope.enter_context(
+            open_surrogate(system, chosen, budget.finest_for(system, accuracy), likely, stages)
+        )
         for system, chosen in zip(systems, solvers, strict=True)
     ]
     for surrogate in surrogates:
@@ -101,7 +103,7 @@ def _measure_distance(pair: Difference, solver: str, accuracy: float | None, sta
                 break
         if uncertainty + doubt > 2 * budget.ERROR_ACCURACY * distance:
             warn(f"the distance is known only to within {uncertainty + doubt:.1e}", large.comm)
-        guarantee = max((each.guarantee for each in both), key=_GUARANTEES.index)
+        guarantee = max((each.guarantee for each in both), key=budget.GUARANTEES.index)
         return Measurement(distance, uncertainty + doubt, guarantee, large.route_taken, large.statistics)
 
 
@@ -112,7 +114,7 @@ def apply_to_pair(
     accuracy = 1e-9
     with ExitStack() as scope:
         if first is second:
-            both = [scope.enter_context(Surrogate(first, solver, budget.finest_for(first), accuracy))]
+            both = [scope.enter_context(open_surrogate(first, solver, budget.finest_for(first), accuracy))]
         else:
             both = _open_pair(first - second, scope, solver, None, Stages(), accuracy)
         for surrogate in both:

@@ -17,8 +17,8 @@ from ltp_hpc.analysis.floquet.exponents import disturbed
 from ltp_hpc.analysis.h2.expansion import harmonic_outputs
 from ltp_hpc.analysis.h2.formulas import dense_subsystems
 from ltp_hpc.analysis.norms import is_noise
+from ltp_hpc.analysis.structures.surrogates import open_surrogate
 from ltp_hpc.analysis.surrogate import budget
-from ltp_hpc.analysis.surrogate.surrogate import Surrogate
 from ltp_hpc.errors import InputError, NumericalError, UndecidedError, UnstableError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
@@ -43,7 +43,7 @@ def small_form(system: LTPSystem, solver: str, accuracy: float = 0.0) -> tuple[D
     A small model with a constant A need not be stable: it then stands for itself.
     """
     try:
-        with Surrogate(system, solver, budget.finest_for(system), accuracy) as surrogate:
+        with open_surrogate(system, solver, budget.finest_for(system), accuracy) as surrogate:
             surrogate.refine(accuracy)
             return surrogate.apply(lambda kernel: kernel.system), surrogate.distance
     except (UnstableError, UndecidedError):

@@ -9,6 +9,8 @@ import numpy as np
 
 from ltp_hpc.analysis.floquet.exponents import dense_exponents
 from ltp_hpc.analysis.floquet.period_map import exponent_uncertainties, sparse_floquet_exponents
+from ltp_hpc.analysis.structures.exponents import Exponents, structure_exponents
+from ltp_hpc.analysis.structures.opening import open_pencil
 from ltp_hpc.analysis.surrogate.full_order import FullOrderRun
 from ltp_hpc.analysis.surrogate.stability import require_stable
 from ltp_hpc.errors import InputError, NumericalError, UndecidedError, UnstableError, check_whole
@@ -41,6 +43,15 @@ class Spectrum:
     uncertainties: Array = field(default_factory=lambda: np.zeros(0))
     guarantee: str | None = None
     route: str | None = None
+
+
+def _of_structure(
+    system: LTPSystem, count: int, solver: str, statistics: SolverStatistics
+) -> Exponents | None:
+    if (opened := open_pencil(system, solver, statistics)) is None:
+        return None
+    with opened[1]:
+        return structure_exponents(*opened, count)
 
 
 def verdict(system: LTPSystem, solver: str, statistics: SolverStatistics) -> tuple[bool | None, str | None]:
@@ -100,12 +111,14 @@ def spectrum(system: LTPSystem, count: int | None = None, *, solver: str = "auto
     """
     route = choose_route(system.data, solver)
     if count is None:
-        count = 1 if route.periodic and not route.small else 6
+        count = 1 if route.periodic and not (route.small or getattr(system.data, "pairs", None)) else 6
     check_whole(count, "the count")
+    statistics, found = SolverStatistics("none", "dense"), None
+    if own := _of_structure(system, count, solver, statistics):
+        return Spectrum(own.values, own.stable, statistics, own.uncertainties, own.guarantee, "modal")
     sparse = system.n > 2 * count + 12 and not route.dense_first
     if not sparse and not route.may_go_dense:
         raise InputError(f"{count} of {system.n} eigenvalues are too many for a sparse method: ask for fewer")
-    statistics, found = SolverStatistics("none", "dense"), None
     stable, guarantee = verdict(system, solver, statistics)
     if sparse:
         try:

@@ -13,7 +13,8 @@ from ltp_hpc.errors import InputError, suggestion
 
 _EPILOG = """\
 MODEL is a .mat or .npz file, a folder of exported matrices, a TOML case, or a built-in model:
-heat1d, heat2d, heat3d, scanner2d, stirred2d or transmission-line. Options with one dash go to PETSc.
+heat1d, heat2d, heat3d, scanner2d, stirred2d, transmission-line, bridge, plate or rotor.
+Options with one dash go to PETSc.
 
 exit status: 0 done; 2 input refused; 3 numerical failure or unstable model; 75 stopped by a signal
 example: mpiexec -n 2 ltp-hpc reduce heat2d --order 10 --output reduced.mat"""
@@ -86,7 +87,7 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--grid", type=int, metavar="M", help="points an axis, for built-in models and cases")
     add("--samples", type=int, metavar="K", help="samples a period, for built-in models and cases")
-    text = "change one of their settings"
+    text = "change one of their settings, or the speed or damping of a file with M and K"
     add("--set", type=_setting, action="append", default=[], metavar="KEY=VALUE", help=text)
     add("--period", type=float, metavar="T", help="the period, where the model has none or another")
     add("--modulate", type=float, metavar="W", help="multiply input and output j by cos(jWt), and sum them")

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from ltp_hpc import api
@@ -26,6 +27,7 @@ from ltp_hpc.linalg.layout import to_dense
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.models import BUILTIN_NAMES
 from ltp_hpc.plots.figures import check_plot_path, plot_geometry
+from ltp_hpc.progress import warn
 from ltp_hpc.summary import Rows, cost_rows, labelled, model_row, origin_rows
 from ltp_hpc.systems.system import LTPSystem
 
@@ -49,7 +51,14 @@ class Job:
         case = {"grid": arguments.grid, "samples": arguments.samples, "settings": dict(arguments.set) or None}
         options = {} if second and _is_case(second) and not _is_case(arguments.model) else case
         period, modulate = arguments.period, arguments.modulate
-        self.model: Any = api.load(arguments.model, comm=comm, period=period, modulate=modulate, **options)
+        self.model: Any = api.load(
+            arguments.model,
+            comm=comm,
+            period=period,
+            modulate=modulate,
+            ports=arguments.command != "spectrum",
+            **options,
+        )
         self.other = second and self._second_model(second, case)
         if (
             arguments.plot
@@ -127,6 +136,11 @@ class Job:
             options["speed"] = _number_or(speed, lambda: on_root(self.comm, read_inputs, speed, ["speed"])[0])
         if initial:
             options["initial"] = _number_or(initial, lambda: on_root(self.comm, _vector_in, Path(initial)))
+            if np.ndim(options["initial"]) and getattr(self.model, "background", None):
+                warn(
+                    f"{initial} is read as the state, which is the rise above the ambient temperature",
+                    self.comm,
+                )
         return {name: value for name, value in options.items() if value is not None}
 
     def write(self, path: str | None, writer: Callable[..., None], *contents: Any) -> None:

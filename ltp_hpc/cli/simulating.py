@@ -73,6 +73,9 @@ def simulate(job: Job) -> int:
         rows.append(
             ("largest difference", f"{gap:.3e}" + (f" (relative: {gap / largest:.3e})" if largest else ""))
         )
+        if run.peak is not None and other.peak is not None:
+            figures["largest_peak_difference"] = gap = float(np.abs(run.peak - other.peak).max())
+            rows.append(("in the peak", f"{gap:.3e}"))
     names, values = _columns(job, runs)
     job.write(arguments.output, write_table, names, values)
     if arguments.field:

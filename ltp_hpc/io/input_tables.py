@@ -44,6 +44,10 @@ def read_inputs(path: str | Path, names: Sequence[str]) -> tuple[Columns, Column
     ]
     columns = [column for column in found if column is not None]
     speed = _find(headers, free, "speed") if len(columns) + len(free) > len(names) else None
+    if speed is None and _find(headers, list(free), "speed") is not None:
+        warn(
+            f"{path}: 'speed' drives an input; for it to be the speed, give each input a column, of zeros if need be"
+        )
     if len(columns) < len(names):
         columns = _in_order(path, headers, names, found, free)
     times = table.values[:, time]

@@ -73,9 +73,11 @@ def _hammarling(T: Array, B: Array) -> Array:
     """Upper triangular L with T L Lᴴ + L Lᴴ Tᴴ + B Bᴴ = 0 (Hammarling, 1982)."""
     n = len(T)
     poles, rates = T.diagonal(), np.sqrt(-2 * T.diagonal().real)
+    coupled = np.triu(T, 1).any(axis=1) | np.triu(T, 1).any(axis=0)
+    free = int(coupled.argmax()) if coupled.any() else n  # leading states that are modes already
     # In packed storage every leading block of T is a prefix, so no step copies one.
-    packed = T.T[np.tril_indices(n)]
-    diagonal = np.cumsum(np.arange(1, n + 1)) - 1
+    packed = T[free:, free:].T[np.tril_indices(n - free)]
+    diagonal = np.cumsum(np.arange(1, n - free + 1)) - 1
     B, L = np.array(B, dtype=complex, order="C"), np.zeros((n, n), complex, order="F")
     for k in range(n - 1, -1, -1):
         size = la.blas.dznrm2(B[k])
@@ -84,8 +86,11 @@ def _hammarling(T: Array, B: Array) -> Array:
         direction = B[k] * (rates[k] / size)
         L[k, k] = size / rates[k]
         if k:
-            packed[diagonal[:k]] = poles[:k] + poles[k].conj()
-            L[:k, k] = la.blas.ztpsv(k, packed, -(B[:k] @ direction.conj()) - T[:k, k] * L[k, k])
+            sums, loads = poles[:k] + poles[k].conj(), -(B[:k] @ direction.conj()) - T[:k, k] * L[k, k]
+            L[: min(free, k), k] = loads[:free] / sums[:free]
+            if k > free:
+                packed[diagonal[: k - free]] = sums[free:]
+                L[free:k, k] = la.blas.ztpsv(k - free, packed, loads[free:])
             la.blas.zgeru(-1.0, direction, L[:k, k], a=B[:k].T, overwrite_a=True)
     return L
 

@@ -10,6 +10,7 @@ from typing import Any
 from ltp_hpc.errors import InputError, suggestion
 from ltp_hpc.linalg.parallel import Comm, communicator
 from ltp_hpc.models.grids.finite_differences import grid_system
+from ltp_hpc.models.structures import bridge, plate, rotor
 from ltp_hpc.models.toml_keys import Table, with_settings
 from ltp_hpc.models.transmission_line import transmission_line
 from ltp_hpc.systems.system import LTPSystem
@@ -33,7 +34,12 @@ _CASES = {
     "stirred2d": _unit_box(2, 32, 0.5, {"at": [0.3, 0.4]}, {"at": [0.55, 0.6]})
     | {"velocity": {"cos1": [30.0, 0.0], "sin1": [0.0, 30.0]}},
 }
-_FUNCTIONS: dict[str, Callable[..., LTPSystem]] = {"transmission-line": transmission_line}
+_FUNCTIONS: dict[str, Callable[..., LTPSystem]] = {
+    "transmission-line": transmission_line,
+    "bridge": bridge,
+    "plate": plate,
+    "rotor": rotor,
+}
 BUILTIN_NAMES = (*_CASES, *_FUNCTIONS)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -74,6 +74,8 @@ class Case:
     sensors: tuple[Probe, ...]
     ambient: float = 0.0
     initial: float | None = None
+    # The shortest period at which the cells under each source are thin enough, as far as this rank knows.
+    resolved: dict[str, float] = field(default_factory=dict, compare=False)
 
     def rise(self, wall: Wall) -> float:
         """Of a wall's temperature above the ambient. The states are such rises."""

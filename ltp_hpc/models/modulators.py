@@ -13,7 +13,7 @@ from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.systems.basis import Basis, TermBasis
 from ltp_hpc.systems.dense import DenseSystem
-from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.periodic import product
 from ltp_hpc.systems.sparse import Port
 from ltp_hpc.systems.system import LTPSystem
 from ltp_hpc.text import numbered
@@ -71,27 +71,18 @@ def with_gains(
     data = system.data
     if isinstance(data, DenseSystem):
         data = data.over(period)
-        data = DenseSystem(data.A, _product(data.B, W), _product(V.T, data.C))
+        data = DenseSystem(data.A, product(data.B, W), product(V.T, data.C))
     else:
         B, Ct = _port(data.B, inputs, "B", period), _port(data.Ct, outputs, "C", period)
         data = replace(data, A=replace(data.A, period=period), B=B, Ct=Ct)
-    D = None if system.D is None else _product(V.T, _product(system.D.over(period), W))
+    D = None if system.D is None else product(V.T, product(system.D.over(period), W))
     if background := system.background:
-        background = replace(background, offset=_product(V.T, background.offset.over(period)))
+        background = replace(background, offset=product(V.T, background.offset.over(period)))
     names = {
         "input_names": inputs.names(system.input_names, "u"),
         "output_names": outputs.names(system.output_names, "y"),
     }
     return system.changed(data=data, D=D and D.over(data.period), background=background, **names)
-
-
-def _product(left: PeriodicMatrix, right: PeriodicMatrix) -> PeriodicMatrix:
-    if not right.harmonics:
-        return left @ right.mean
-    if not left.harmonics:
-        return left.mean @ right
-    count = 2 * (left.harmonics + right.harmonics) + 1
-    return PeriodicMatrix.from_samples(left.samples(count) @ right.samples(count), left.period)
 
 
 def _port(port: Port, gain: Gain, name: str, period: float | None) -> Port:

@@ -8,6 +8,7 @@ from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.models.case import Case
 from ltp_hpc.models.probes import Probe
 from ltp_hpc.progress import warn
+from ltp_hpc.systems.system import LTPSystem
 
 # Beyond these, in widths and in depths, the peak under the source is typically over 5 % off.
 _WIDEST_CELL, _DEEPEST_CELL = 0.75, 1.0
@@ -25,9 +26,22 @@ def warn_of_coarse_source(
         passage = math.sqrt(2 * math.pi) * (source.width or along) * case.period / source.path.peak_speed
         if deep > _DEEPEST_CELL * (depth := math.sqrt(diffusivity * passage)):
             faults.append(f"are {deep:.2g} deep, and heat gets only {depth:.2g} deep in one pass")
+        else:
+            case.resolved[source.name] = case.period * (deep / _DEEPEST_CELL / depth) ** 2
     if faults:
         warn(
             f"{case.origin}: the cells under {source.name!r} {'; they '.join(faults)}. The temperatures near it may "
             "be far off, whatever a reduced model's error: use smaller cells there, and compare",
             comm,
         )
+
+
+def warn_of_coarse_cells(system: LTPSystem, period: float) -> None:
+    """If the cells that suit the case's own speed do not suit this shorter period."""
+    for name, shortest in system.geometry.case.resolved.items() if system.geometry else ():
+        if period < shortest:
+            warn(
+                f"at periods below {shortest:.2g}, heat gets less than a cell deep under {name!r} in one pass. "
+                "The temperatures near it may then be far off: use smaller cells there, and compare",
+                system.comm,
+            )

@@ -64,7 +64,7 @@ def _draw_poles(axes: Any, poles: Array) -> None:
     if sizes.size and sizes.max() > 100 * sizes.min():
         low, high = int(np.floor(np.log10(sizes.min()))), int(np.ceil(np.log10(sizes.max())))
         axes.set_xscale("symlog", linthresh=10.0**low)
-        decades = 10.0 ** np.arange(high, low - 1, -((high - low) // 4 + 1))
+        decades = 10.0 ** np.arange(high, low - 1, -((high - low) // 3 + 1))
         signs = [sign for sign in (-1, 1) if (sign * poles.real > 0).any()]
         axes.set_xticks([0, *np.outer(signs, decades).ravel()])
         axes.set_xlim(
@@ -72,7 +72,7 @@ def _draw_poles(axes: Any, poles: Array) -> None:
             2 * decades[0] if 1 in signs else 10.0**low / 2,
         )
     else:
-        axes.locator_params(axis="x", nbins=4)
+        axes.locator_params(axis="x", nbins=3)
     axes.set(xlabel="real part", ylabel="imaginary part")
 
 

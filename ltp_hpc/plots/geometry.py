@@ -21,6 +21,7 @@ _PROBE_STYLES = {
     "sensor": (("#0072b2", "#332288", "#0099bb"), "^vs<>P"),
 }
 _MATERIAL_COLORS = ("#f4f4f4", "#c3cfe2", "#f2c9a0", "#cfe5b9", "#e6c3df", "#f3e8a6", "#b8e0dc")
+_LEGEND_WIDTH = 60  # characters
 _MOST_DRAWN_CELLS = 30000  # beyond this, edges merge into grey and only slow the drawing
 
 
@@ -173,6 +174,13 @@ def draw_geometry(figure: Any, geometry: GridGeometry | MeshGeometry) -> None:
     for name, color in _material_colors(mesh)[1].items() if mesh is not None else ():
         handles.append(Patch(facecolor=color, edgecolor="#999999", label=literal(name)))
     key = figure.add_subplot(below)
-    key.legend(handles=handles, loc="upper center", ncol=3, frameon=False, fontsize="small")
+    labels = [
+        x if len(x) <= _LEGEND_WIDTH else x[: _LEGEND_WIDTH - 1] + "…"
+        for x in (x.get_label() for x in handles)
+    ]
+    columns = min(max(_LEGEND_WIDTH // (max(map(len, labels)) + 2), 1), 3)
+    legend = key.legend(handles, labels, loc="upper center", ncol=columns, frameon=False, fontsize="small")
+    legend.set_in_layout(False)
+    below.get_gridspec().set_height_ratios([6, max(0.3 * -(-len(labels) // columns), 1)])
     key.set_axis_off()
     axes.set_title(title)

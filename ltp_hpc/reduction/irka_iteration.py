@@ -7,6 +7,7 @@ shorter one lowers the error where the full one cycles or loses stability. Ander
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,6 +33,7 @@ from ltp_hpc.systems.sparse import Port
 
 TOLERANCE = 1e-6  # on the relative move of the poles under a full step
 MOST_ITERATIONS = 400
+_STEPS_OF_A_START, HIGH_ORDER = 60, 50
 _COST_NOISE = 1e-11
 _MEMORY = 6
 # A start is done when so many steps gain less than this share of the squared error.
@@ -265,9 +267,11 @@ def irka_on_surrogate(balancing: Balancing, order: int, as_start: bool = False) 
     if reference not in _sides:
         _sides[reference] = DenseSide(reference.system.B), DenseSide(reference.system.C.T)
     sides = _sides[reference]
+    # At a high order a step is dear, and balanced truncation is already near the optimum.
+    steps = math.ceil(_STEPS_OF_A_START * min(HIGH_ORDER / order, 1.0) ** 3)
     # No need to settle far below the error.
     noise = float(np.clip(1e-3 * before / balancing.norm, 1e-14, 1e-11))
-    noise, most = (3e-4 * before / balancing.norm, 60) if as_start else (noise, MOST_ITERATIONS)
+    noise, most = (3e-4 * before / balancing.norm, steps) if as_start else (noise, MOST_ITERATIONS)
     outcome = irka(DensePencil(reference.schur), *sides, start, noise, most, balancing.norm * as_start)
     # Below about 1e-6 the iteration's own cost cannot tell which is better.
     after = reference.lifted_distance(SchurSystem.scaled(outcome.model))

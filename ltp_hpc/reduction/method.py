@@ -52,6 +52,12 @@ class Method:
             raise InputError(
                 "a model with a field needs an order of at least 2: the outputs have states of their own"
             )
+        if request.with_field and (
+            getattr(system.data, "pairs", None) or getattr(system.data, "algebraic", 0)
+        ):
+            raise InputError(
+                "a field needs a first-order model with an invertible E: make the places that matter outputs instead"
+            )
         if cls.on_its_own and (request.with_field or request.periods or system.background):
             raise InputError(
                 f"{cls.name} takes no field, range of periods or temperatures: use another method"

@@ -10,9 +10,9 @@ import numpy as np
 
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.analysis.norms import is_noise, note_feedthrough
+from ltp_hpc.analysis.structures.surrogates import open_surrogate
 from ltp_hpc.analysis.surrogate import budget
 from ltp_hpc.analysis.surrogate.full_order import Store
-from ltp_hpc.analysis.surrogate.surrogate import Surrogate
 from ltp_hpc.errors import NumericalError, UnstableError
 from ltp_hpc.linalg.petsc import Resource
 from ltp_hpc.progress import warn
@@ -40,7 +40,7 @@ class Reducer(Resource):
         note_feedthrough(system)
         finest, tolerance = budget.finest_for(system, request.accuracy), request.tolerance
         likely = request.accuracy or (budget.accuracy_for(tolerance / 2) if tolerance else budget.USUAL)
-        self.surrogate = self.own(Surrogate(system, request.solver, finest, likely, store=store))
+        self.surrogate = self.own(open_surrogate(system, request.solver, finest, likely, store=store))
         self.problem = Problem(self.surrogate, request)
 
     @property

@@ -12,7 +12,6 @@ from ltp_hpc.linalg.layout import Layout, Matrix, to_dense
 from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.systems.basis import SampleBasis, TermBasis
 from ltp_hpc.systems.dense import DenseSystem
-from ltp_hpc.systems.explicit import singular_mass_error
 from ltp_hpc.systems.forms import LocalRows, Parts
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.route import DENSE_LIMIT
@@ -25,15 +24,15 @@ def _shape_text(matrix: Any) -> str:
     return " × ".join(map(str, matrix.shape)) or "a number"
 
 
-def _square(matrix: Any, name: str, n: int | None = None) -> Any:
+def _square(matrix: Any, name: str, n: int | None = None, like: str = "A") -> Any:
     matrix = np.atleast_2d(matrix) if isinstance(matrix, np.ndarray | np.generic) else matrix
     if len(matrix.shape) != 2 or matrix.shape != (n or matrix.shape[0],) * 2:
-        wanted = f"{n} × {n}, like A" if n else "square"
+        wanted = f"{n} × {n}, like {like}" if n else "square"
         raise InputError(f"{name} is {_shape_text(matrix)}, but must be {wanted}")
     return matrix
 
 
-def _tall(matrix: Any, name: str, n: int, transposed: bool) -> tuple[Any, bool]:
+def _tall(matrix: Any, name: str, n: int, transposed: bool, like: str) -> tuple[Any, bool]:
     """The matrix, and whether to transpose it for n rows. A vector may lie either way."""
     if len(matrix.shape) < 2:
         matrix = np.reshape(matrix, (1, -1) if transposed else (-1, 1))
@@ -43,7 +42,9 @@ def _tall(matrix: Any, name: str, n: int, transposed: bool) -> tuple[Any, bool]:
         return matrix, not transposed
     cure = ": transpose it" if n in matrix.shape else ""
     wanted = f"{n} columns" if transposed else f"{n} rows"
-    raise InputError(f"{name} is {_shape_text(matrix)}, but A is {n} × {n}, so {name} needs {wanted}{cure}")
+    raise InputError(
+        f"{name} is {_shape_text(matrix)}, but {like} is {n} × {n}, so {name} needs {wanted}{cure}"
+    )
 
 
 def _own_rows(matrix: Any, layout: Layout, transpose: bool = False) -> Matrix:
@@ -61,11 +62,11 @@ def _own_rows(matrix: Any, layout: Layout, transpose: bool = False) -> Matrix:
     )
 
 
-def _port(parts: Parts, name: str, layout: Layout, period: float | None) -> Port:
+def port_of(parts: Parts, name: str, layout: Layout, period: float | None, like: str = "A") -> Port:
     if parts.joined and parts.matrices[0].shape[0] != layout.n:
         shape = _shape_text(parts.matrices[0])
         raise InputError(f"the samples of {name} are {shape}, but must be {layout.n} × K, with time last")
-    oriented = (_tall(X, name, layout.n, name == "C" and not parts.joined) for X in parts.matrices)
+    oriented = (_tall(X, name, layout.n, name != "B" and not parts.joined, like) for X in parts.matrices)
     blocks = [_own_rows(matrix, layout, transpose) for matrix, transpose in oriented]
     if any(map(sp.issparse, blocks)):
         return Port(layout, sp.hstack([sp.csc_matrix(X) for X in blocks], format="csc"), parts.basis, period)
@@ -87,8 +88,10 @@ def _terms_of_samples(samples: list[Matrix], layout: Layout) -> dict[int, Matrix
     }
 
 
-def _state_matrix(parts: Parts, layout: Layout, period: float | None) -> StateMatrix:
-    rows = [sp.csr_matrix(_own_rows(_square(X, "A", layout.n), layout)) for X in parts.matrices]
+def state_matrix_of(
+    parts: Parts, layout: Layout, period: float | None, name: str = "A", like: str = "A"
+) -> StateMatrix:
+    rows = [sp.csr_matrix(_own_rows(_square(X, name, layout.n, like), layout)) for X in parts.matrices]
     if isinstance(parts.basis, SampleBasis):
         terms = _terms_of_samples(rows, layout)
     else:
@@ -114,6 +117,16 @@ def small_matrix(parts: Parts, shape: tuple[int, int], name: str, period: float 
     return parts.basis.expand(np.array([X.reshape(shape) for X in matrices]), period).trimmed()
 
 
+def layout_for(square: Parts, name: str, comm: Comm) -> Layout:
+    """That of a distributed matrix, or else an even one."""
+    first = _square(square.matrices[0], name)
+    return (
+        Layout(comm, first.layout.offsets)
+        if isinstance(first, LocalRows)
+        else Layout.even(first.shape[0], comm)
+    )
+
+
 def assemble(
     A: Parts, B: Parts, C: Parts, E: Parts | None, period: float | None, comm: Comm
 ) -> DenseSystem | SparseSystem:
@@ -127,18 +140,15 @@ def assemble(
     given = [X for parts in (A, B, C) for X in parts.matrices]
     if isinstance(first, np.ndarray) and n <= DENSE_LIMIT and E is None and LocalRows not in map(type, given):
         whole = Layout.serial(n)
-        into, out_of = (_port(X, name, whole, period).local().trimmed() for X, name in ((B, "B"), (C, "C")))
+        into, out_of = (port_of(X, name, whole, period).local().trimmed() for X, name in ((B, "B"), (C, "C")))
         return DenseSystem(small_matrix(A, (n, n), "A", period), into, out_of.T)
-    layout = Layout(comm, first.layout.offsets) if isinstance(first, LocalRows) else Layout.even(n, comm)
+    layout = layout_for(A, "A", comm)
     mass = None if E is None else _mass_matrix(E, layout)
-    ports = _port(B, "B", layout, period), _port(C, "C", layout, period)
-    return SparseSystem(layout, _state_matrix(A, layout, period), *ports, mass)
+    ports = port_of(B, "B", layout, period), port_of(C, "C", layout, period)
+    return SparseSystem(layout, state_matrix_of(A, layout, period), *ports, mass)
 
 
 def _mass_matrix(E: Parts, layout: Layout) -> Matrix:
     if E.basis.harmonics:
         raise InputError("E must be constant")
-    rows = sp.csr_matrix(_own_rows(_square(E.matrices[0], "E", layout.n), layout))
-    if empty := layout.sum(np.count_nonzero(abs(rows).sum(axis=1) == 0)):
-        raise singular_mass_error(f" ({empty} of its rows are zero)")
-    return rows
+    return sp.csr_matrix(_own_rows(_square(E.matrices[0], "E", layout.n), layout))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from ltp_hpc.errors import InputError
-from ltp_hpc.linalg.layout import Array, Matrix
+from ltp_hpc.linalg.layout import Array, Matrix, to_dense
 from ltp_hpc.linalg.schur import svd
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix
@@ -19,7 +22,7 @@ _WORTH_TURNING = 10.0  # by which other states must shrink the balanced A, as th
 
 def singular_mass_error(detail: str = "") -> InputError:
     return InputError(
-        f"E is singular{detail}, so the model has algebraic equations: eliminate them to make E invertible"
+        f"the mass matrix is singular{detail}: change the states so that its null space is rows and columns of zeros"
     )
 
 
@@ -31,6 +34,27 @@ def _inverse(E: Array) -> tuple[Array, float]:
     if info or singular or (reciprocal := la.lapack.dgecon(lu, la.norm(balanced, 1))[0]) < 1e-14:
         raise singular_mass_error()
     return columns[:, None] * la.lapack.dgetri(lu, pivots)[0] * rows, 1 / reciprocal
+
+
+def eliminated(
+    A: Sequence[Matrix], B: Matrix, Ct: Matrix, E: Matrix
+) -> tuple[list[Matrix], Array, Matrix, Matrix, Array]:
+    """The same for the dynamic states, and the rounding error of A. Only B and the mean of A act on the others."""
+    rows, columns = (np.ravel(abs(E).sum(axis=axis)) > 0 for axis in (1, 0))
+    inner, coupling, first = (
+        splu(A[0][~rows][:, ~columns].tocsc()),
+        A[0][rows][:, ~columns],
+        A[0][~rows][:, columns],
+    )
+    followers = inner.solve(first.toarray())
+    correction = inner.solve(first.toarray() - A[0][~rows][:, ~columns] @ followers)
+    parts = [X[rows][:, columns] for X in A]
+    noise = _EPSILON * (abs(parts[0]).toarray() + abs(coupling) @ np.abs(followers)) + np.abs(
+        coupling @ correction
+    )
+    parts[0] = parts[0].toarray() - coupling @ (followers + correction)
+    B = to_dense(B[rows]) - coupling @ inner.solve(to_dense(B[~rows]))
+    return parts, B, Ct[columns], E[rows][:, columns], noise
 
 
 def divided_by_mass(system: DenseSystem, E: Matrix, turn: bool) -> tuple[DenseSystem, Array | None]:
@@ -45,6 +69,7 @@ def divided_by_mass(system: DenseSystem, E: Matrix, turn: bool) -> tuple[DenseSy
 
     A, B = divided(system.A), divided(system.B)
     noise, loads = spread @ np.abs(A.coefficients).sum(axis=0), np.linalg.norm(B.lift(), axis=1)
+    noise += np.abs(inverse) @ system.noise if np.ndim(system.noise) else 0.0
     plain = DenseSystem(A, B, system.C, noise, float(la.norm(spread @ loads) / (la.norm(loads) or 1.0)))
     if turn and condition > _WELL_CONDITIONED:
         turned, states = _in_singular_vectors(system, E)

@@ -22,7 +22,15 @@ def mean_pencil(
     """(A, E), with the mean of A if it is periodic."""
     A, E = system.A.mean, system.E
     return SparsePencil(
-        system.layout, A, E, solver=solver, grid=system.grid, width=width, statistics=statistics, use=use
+        system.layout,
+        A,
+        E,
+        solver=solver,
+        grid=system.grid,
+        width=width,
+        statistics=statistics,
+        use=use,
+        paired=bool(system.pairs),
     )
 
 

@@ -205,6 +205,15 @@ class PeriodicMatrix:
         return PeriodicMatrix(coefficients, self.period)
 
 
+def product(left: PeriodicMatrix, right: PeriodicMatrix) -> PeriodicMatrix:
+    if not right.harmonics:
+        return left @ right.mean
+    if not left.harmonics:
+        return left.mean @ right
+    count = 2 * (left.harmonics + right.harmonics) + 1
+    return PeriodicMatrix.from_samples(left.samples(count) @ right.samples(count), left.period)
+
+
 def stack(matrices: list[PeriodicMatrix], axis: int) -> PeriodicMatrix:
     """Matrices of one period, joined below one another (axis 0) or side by side (axis 1)."""
     top = max(matrix.harmonics for matrix in matrices)

@@ -14,6 +14,7 @@ from ltp_hpc.systems.sparse import SparseSystem
 
 # Numbers of states.
 DENSE_LIMIT = 600  # up to here, n³ work costs less than setting up sparse solvers
+_MOST_ELIMINATED = 20_000
 _TINY = 64  # up to here, a sparse route is all overhead
 _FULL_MATRIX_LIMIT = 2000  # for an A with few zeros, of which each factorisation costs n³ anyway
 _FALLBACK_LIMIT, _PERIODIC_FALLBACK_LIMIT = 4000, 1000  # beyond which dense matrices take too much memory
@@ -78,21 +79,30 @@ class Route:
 def choose_route(system: DenseSystem | SparseSystem, solver: str = "auto") -> Route:
     """Naming a solver asks for the sparse route. Collective."""
     check_solver(solver)
-    n, periodic = system.n, bool(system.A.harmonics)
-    full = isinstance(system, DenseSystem) or system.layout.sum(system.A.mean.nnz) > 0.1 * n**2
+    n, periodic = _dense_size(system), bool(system.A.harmonics)
+    full = isinstance(system, DenseSystem) or system.layout.sum(system.A.mean.nnz) > 0.1 * system.n**2
     gramians = _gramian_seconds(system)
     if periodic:
         first, last = gramians <= QUICK or n <= _TINY or (full and n <= DENSE_LIMIT), _PERIODIC_FALLBACK_LIMIT
     else:
         first, last = n <= (_FULL_MATRIX_LIMIT if full else DENSE_LIMIT), _FALLBACK_LIMIT
-    steps = min(max(_FEWEST_STEPS, n**2 // 1500), _MOST_STEPS)  # a step costs about n, and dense work n³
+    steps = min(
+        max(_FEWEST_STEPS, system.n**2 // 1500), _MOST_STEPS
+    )  # a step costs about n, and dense work n³
     # Each mode of a periodic A has many harmonics.
     limits = steps * (4 if periodic else 1), 8 * steps
     return Route(solver, periodic, solver == "auto" and first, n <= last, n <= DENSE_LIMIT, *limits, gramians)
+
+
+def _dense_size(system: DenseSystem | SparseSystem) -> int:
+    """The states of its dense form, which has no algebraic ones; unless one rank could not eliminate those."""
+    return system.n - (
+        system.algebraic if isinstance(system, SparseSystem) and system.n <= _MOST_ELIMINATED else 0
+    )
 
 
 def _gramian_seconds(system: DenseSystem | SparseSystem) -> float:
     """About twenty doublings, on samples that resolve the harmonics of A and of the ports."""
     ports = system.B, system.C if isinstance(system, DenseSystem) else system.Ct
     samples = 9 * system.A.harmonics + 5 * max(port.harmonics for port in ports) + 30
-    return 20 * samples * (2.5e-10 * system.n**3 + 1.2e-7 * system.n**2)
+    return 20 * samples * (2.5e-10 * (n := _dense_size(system)) ** 3 + 1.2e-7 * n**2)

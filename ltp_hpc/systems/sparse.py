@@ -12,9 +12,10 @@ import scipy.sparse as sp
 from ltp_hpc.linalg.grid import TensorGrid
 from ltp_hpc.linalg.layout import Array, Layout, Matrix, to_dense
 from ltp_hpc.linalg.parallel import Comm, on_root
+from ltp_hpc.linalg.petsc import row_sizes
 from ltp_hpc.systems.basis import Basis, TermBasis
 from ltp_hpc.systems.dense import DenseSystem
-from ltp_hpc.systems.explicit import divided_by_mass
+from ltp_hpc.systems.explicit import divided_by_mass, eliminated
 from ltp_hpc.systems.periodic import PeriodicMatrix, Timed, frequency
 
 
@@ -115,6 +116,13 @@ class Minorants:
     mass: Matrix
 
 
+@dataclass(frozen=True)
+class Pairs:
+    """Says that the states are the displacement and the velocity of each unknown of a `Structure` in turn."""
+
+    rayleigh: tuple[float, float]
+
+
 @dataclass(frozen=True, eq=False)
 class SparseSystem(Timed):
     """E x' = A(t) x + B(t) u, y = C(t) x, with C held transposed. `grid` allows geometric multigrid."""
@@ -126,6 +134,7 @@ class SparseSystem(Timed):
     E: Matrix | None = None
     grid: TensorGrid | None = None
     minorants: Minorants | None = None
+    pairs: Pairs | None = None
 
     @classmethod
     def from_dense(cls, system: DenseSystem, comm: Comm) -> SparseSystem:
@@ -151,6 +160,11 @@ class SparseSystem(Timed):
     def harmonics(self) -> int:
         return max(self.A.harmonics, self.B.harmonics, self.Ct.harmonics)
 
+    @cached_property
+    def algebraic(self) -> int:
+        """The number of zero rows of E. Collective."""
+        return 0 if self.E is None else int(self.layout.sum(np.count_nonzero(row_sizes(self.E) == 0)))
+
     def matrices(self) -> list[Matrix]:
         """This rank's rows of everything: the terms of A, then B, Cᵀ and any E and minorants."""
         known = [] if self.minorants is None else [self.minorants.excess, self.minorants.mass]
@@ -166,6 +180,7 @@ class SparseSystem(Timed):
             None if self.E is None else move(self.E),
             self.grid,
             self.minorants and Minorants(move(self.minorants.excess), move(self.minorants.mass)),
+            self.pairs,
         )
 
     def retimed(self, period: float | None) -> SparseSystem:
@@ -178,7 +193,7 @@ class SparseSystem(Timed):
         return self.mapped(Layout.serial(self.n), self.layout.gather)
 
     def dense(self) -> DenseSystem:
-        """The system on every rank, with E divided out. Only for small n."""
+        """The system on every rank, with E divided out, and any algebraic states eliminated. Only for small n."""
         return self.explicit(turn=False)[0]
 
     def explicit(self, turn: bool) -> tuple[DenseSystem, Array | None]:
@@ -187,6 +202,10 @@ class SparseSystem(Timed):
 
 
 def _explicit(system: SparseSystem, turn: bool) -> tuple[DenseSystem, Array | None]:
-    A = system.A.basis.expand(np.array([part.toarray() for part in system.A.parts]), system.period)
-    dense = DenseSystem(A, system.B.local(), system.Ct.local().T)
-    return (dense, None) if system.E is None else divided_by_mass(dense, system.E, turn)
+    parts, B, Ct, E, noise = list(system.A.parts), system.B, system.Ct, system.E, 0.0
+    if system.algebraic:
+        parts, into, out_of, E, noise = eliminated(parts, B.parts, Ct.parts, E)
+        B, Ct = replace(B, parts=into), replace(Ct, parts=out_of)
+    A = system.A.basis.expand(np.array([to_dense(part) for part in parts]), system.period)
+    dense = DenseSystem(A, B.local(), Ct.local().T, noise)
+    return (dense, None) if E is None else divided_by_mass(dense, E, turn and not system.algebraic)

@@ -12,16 +12,19 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ltp_hpc.errors import InputError
+from ltp_hpc.errors import InputError, check_whole
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.parallel import Comm, collectively, communicator, of_size
 from ltp_hpc.progress import warn
+from ltp_hpc.systems.algebraic import without_algebraic_outputs
 from ltp_hpc.systems.assembly import assemble, small_matrix
 from ltp_hpc.systems.background import Background
 from ltp_hpc.systems.dense import DenseSystem, common_period
 from ltp_hpc.systems.field import Field
-from ltp_hpc.systems.forms import missing_period_error, to_parts
+from ltp_hpc.systems.forms import Parts, missing_period_error, to_parts
+from ltp_hpc.systems.null_spaces import with_zeros_for_null_spaces
 from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.second_order import assemble_structure, with_modal_damping
 from ltp_hpc.systems.sparse import Port, SparseSystem, StateMatrix
 from ltp_hpc.text import numbered
 
@@ -58,6 +61,28 @@ def warn_of_other_periods(model: LTPSystem, shortest: float, longest: float) -> 
             "reduce the full model with --periods LOW:HIGH, or at that --period",
             model.comm,
         )
+
+
+def _communicator_of(matrix: Any, comm: Comm) -> Comm:
+    return communicator(matrix.getComm() if comm is None and isinstance(matrix, PETSc.Mat) else comm)
+
+
+def _parts_of(
+    matrices: dict[str, Any], required: str, period: float | None, samples: int | None, comm: Comm
+) -> tuple[dict[str, Parts], float | None]:
+    """Of those that are given; and the period, which one of them may bring."""
+    period, parts = checked_period(period), {}
+    if samples is not None and (not isinstance(samples, numbers.Integral) or samples < 1):
+        raise InputError(f"samples must be a positive whole number, not {samples!r}")
+    for name, value in matrices.items():
+        if isinstance(value, PeriodicMatrix):
+            period = period or value.period
+            value = dict(enumerate(value.over(period).coefficients))
+        if value is not None or name in required:
+            parts[name] = to_parts(value, name, period, samples, comm)
+            if parts[name].basis.harmonics and period is None:
+                raise missing_period_error(name)
+    return parts, period
 
 
 class LTPSystem:
@@ -100,27 +125,69 @@ class LTPSystem:
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
     ) -> None:
-        self.comm = communicator(A.getComm() if comm is None and isinstance(A, PETSc.Mat) else comm)
-        self.origins = {}
-        period = checked_period(period)
-        if samples is not None and (not isinstance(samples, numbers.Integral) or samples < 1):
-            raise InputError(f"samples must be a positive whole number, not {samples!r}")
-        parts = {}
-        for name, value in zip("ABCDE", (A, B, C, D, E), strict=True):
-            if isinstance(value, PeriodicMatrix):
-                period = period or value.period
-                value = dict(enumerate(value.over(period).coefficients))
-            if value is not None or name in "ABC":
-                parts[name] = to_parts(value, name, period, samples, self.comm)
-                if parts[name].basis.harmonics and period is None:
-                    raise missing_period_error(name)
-        self.data = assemble(parts["A"], parts["B"], parts["C"], parts.get("E"), period, self.comm)
-        self.D = None
-        if D is not None:
-            feedthrough = small_matrix(parts["D"], (self.outputs, self.inputs), "D", period)
-            self.D = feedthrough if feedthrough.coefficients.any() else None
-        self.input_names = checked_names(input_names, self.inputs, "input")
-        self.output_names = checked_names(output_names, self.outputs, "output")
+        comm = _communicator_of(A, comm)
+        parts, period = _parts_of({"A": A, "B": B, "C": C, "D": D, "E": E}, "ABC", period, samples, comm)
+        parts = with_zeros_for_null_spaces(parts, "E", "A", comm) if "E" in parts else parts
+        data = assemble(parts["A"], parts["B"], parts["C"], parts.get("E"), period, comm)
+        D = small_matrix(parts["D"], (data.outputs, data.inputs), "D", period) if "D" in parts else None
+        self._adopt(data, D, comm, input_names, output_names)
+
+    @classmethod
+    def second_order(
+        cls,
+        M: Any,
+        D: Any,
+        K: Any,
+        B: Any,
+        C: Any = None,
+        Cv: Any = None,
+        *,
+        G: Any = None,
+        speed: float | None = None,
+        rayleigh: Sequence[float] | None = None,
+        modal_damping: float | Sequence[float] | None = None,
+        modes: int | None = None,
+        period: float | None = None,
+        samples: int | None = None,
+        comm: Comm = None,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+    ) -> LTPSystem:
+        """M q'' + (D(t) + speed G) q' + K(t) q = B(t) u, y = C(t) q + Cv(t) q', with the states q₁, q₁', q₂, ...
+
+        D, and one of C and Cv, may be None. `rayleigh` = (α, β) adds α M + β times the mean of K to D. With
+        `modal_damping`, a ratio or one for each mode, the model is the superposition of its lowest `modes` (300).
+        """
+        comm, given = _communicator_of(M, comm), {"M": M, "D": D, "G": G, "K": K, "B": B, "C": C, "Cv": Cv}
+        parts, period = _parts_of(given, "MKB", period, samples, comm)
+        structure = assemble_structure(
+            with_zeros_for_null_spaces(parts, "M", "DGK", comm), speed, rayleigh, period, comm
+        )
+        if modes is not None:
+            check_whole(modes, "the number of modes")
+        if modal_damping is not None:
+            structure = with_modal_damping(structure, modal_damping, modes)
+        system = cls.__new__(cls)
+        system._adopt(structure.first_order(), None, comm, input_names, output_names)
+        return system
+
+    def _adopt(
+        self,
+        data: DenseSystem | SparseSystem,
+        D: PeriodicMatrix | None,
+        comm: Comm,
+        inputs: Any,
+        outputs: Any,
+    ) -> None:
+        if isinstance(data, SparseSystem) and data.algebraic:
+            if data.algebraic == data.n:
+                raise InputError("the mass matrix is zero, so the model has no dynamics")
+            data, more = without_algebraic_outputs(data)
+            D = D + more if D and more else D or more
+        self.data, self.comm, self.origins = data, comm, {}
+        self.D = D if D and D.coefficients.any() else None
+        self.input_names = checked_names(inputs, self.inputs, "input")
+        self.output_names = checked_names(outputs, self.outputs, "output")
 
     @classmethod
     def _wrap(
@@ -263,6 +330,7 @@ def from_root(build: Callable[[], LTPSystem], comm: Comm) -> LTPSystem:
         outline = whole.changed(data=data, geometry=None, field=None, background=None)
     system = comm.bcast(outline) if comm.size > 1 or not outline else outline
     if isinstance(data := system.data, SparseSystem):
-        layout = Layout.even(data.n, comm)
+        width = 2 if data.pairs else 1  # a pair stays on one rank
+        layout = Layout(comm, tuple(width * x for x in Layout.even(data.n // width, comm).offsets))
         data = data.mapped(layout, lambda _: layout.scatter(next(matrices, None)))
     return system.changed(data=data, comm=comm)

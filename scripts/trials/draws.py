@@ -10,7 +10,14 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from trials import constant_families, export_families, grid_families, monodromy, periodic_families
+from trials import (
+    constant_families,
+    export_families,
+    grid_families,
+    monodromy,
+    periodic_families,
+    structure_families,
+)
 from trials.model import Model, Variables, dense, states
 from trials.parts import Random, decades, pick
 
@@ -37,6 +44,10 @@ FAMILIES: list[Callable[[Random], Model]] = [
     grid_families.grid_stirred,
     export_families.exported,
     export_families.meshed,
+    structure_families.membrane,
+    structure_families.lumped,
+    structure_families.spinning,
+    structure_families.network,
 ]
 NAMES = [family.__name__ for family in FAMILIES]
 
@@ -142,4 +153,5 @@ def draw(seed: int) -> Draw:
         (int(rng.integers(1, min(n, 14) + 1)), None),
     )
     stored, storage = (model.variables, "case") if model.case else _stored(rng, model.variables)
+    stored, storage = (model.written, "as written") if model.written else (stored, storage)
     return Draw(model, stored, storage, solver, ranks, method, order, tolerance)

@@ -39,6 +39,9 @@ class Model:
     equivalent: Variables | None = None  # a smaller model with the same kernel,
     mismatch: float = 0.0  # to within this part of the norm
     files: dict[str, str] = field(default_factory=dict)  # that the case names
+    written: Variables | None = (
+        None  # the same model as the product is given it, if that is not in first order
+    )
 
 
 def dense(matrix: Any) -> np.ndarray:

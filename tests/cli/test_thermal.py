@@ -131,3 +131,31 @@ def test_small_models_and_reports_are_plain_python_objects():
         np.testing.assert_array_equal(ltp.simulate(twin.model, peak=True).peak, peak)
     assert json.loads(json.dumps(result.report, allow_nan=False)) == result.report
     assert f"{result.report.relative_error:.3e}" in str(result) and "field error" in str(result)
+
+
+def test_a_slow_mode_that_hides_the_first_passes_gets_a_warning(caplog):
+    walls = {"default": "neumann", "ymin": {"type": "robin", "coefficient": 1e-5}}
+    ltp.reduce(
+        ltp.load("heat2d", grid=6, samples=7, period=0.1, settings={"walls": walls}),
+        tolerance=0.02,
+        with_field=True,
+    )
+    assert "the norms hide its first 4 periods" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["heat2d", "scanner2d"])
+def test_a_range_of_other_periods_keeps_the_unit_of_speed(name):
+    full = ltp.load(name, grid=5, samples=5, period=1.0)
+    assert ltp.reduce(full, 3, periods=(0.1, 0.2)).model.period == 1.0
+
+
+def test_a_speed_shortens_only_the_step_that_the_period_asks_for():
+    full = ltp.load("heat2d", grid=4, samples=5, period=1.0)
+    assert len(ltp.simulate(full, until=0.005, speed=200).times) == 201
+
+
+def test_cells_that_are_too_coarse_only_at_speed(caplog):
+    full = ltp.load("heat2d", grid=8, samples=5)
+    assert not caplog.text
+    ltp.simulate(full, until=0.01, step=0.005, speed=1e4)
+    assert "heat gets less than a cell deep" in caplog.text

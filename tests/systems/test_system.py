@@ -90,7 +90,7 @@ def test_petsc_matrices_keep_their_layout_and_their_entries(comm):
         ({"B": SAMPLES[:, None, :]}, "no period"),
         ({"B": PeriodicMatrix(np.ones((2, 5, 1)), 1.0), "period": 1.6}, "cannot be part of"),
         ({"period": -1.0}, "positive number"),
-        ({"E": np.diag([1.0, 1, 0, 1, 1])}, "E is singular"),
+        ({"E": np.zeros((5, 5))}, "the mass matrix is zero"),
         ({"D": np.ones((3, 3))}, "must be 2 × 1"),
         ({"C": "text"}, "must hold numbers"),
     ],

@@ -26,7 +26,7 @@ class NumericalRange:
         if system.E is not None:
             # The diagonal stands for E where it has weight, as in finite elements.
             diagonal, sizes = np.abs(diagonal_of(system.E, self.layout)), row_sizes(system.E)
-            self._masses = np.where(8 * diagonal > sizes, diagonal, sizes)
+            self._masses = np.where(8 * diagonal > sizes, diagonal, np.where(sizes, sizes, np.inf))
 
     @cached_property
     def _edges(self) -> tuple[Array, float]:

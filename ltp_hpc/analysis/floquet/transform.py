@@ -119,7 +119,11 @@ def floquet_seconds(system: DenseSystem) -> float:
     assert system.period is not None
     n, spread = system.n, np.ptp(la.eigvals(system.A.mean).real)
     steps = max(steps_for(spread, system.period), _FEWEST_SAMPLES, 16 * system.A.harmonics)
-    return steps * (5.5e-9 * n**3 + 6e-7 * n**2 + 1e-4) if steps <= most_steps(n) else np.inf
+    return steps * _step_seconds(n) if steps <= most_steps(n) else np.inf
+
+
+def _step_seconds(n: int) -> float:
+    return 5.5e-9 * n**3 + 6e-7 * n**2 + 1e-4
 
 
 def monodromy(A: PeriodicMatrix) -> Array:
@@ -147,16 +151,21 @@ def floquet_transform(system: DenseSystem, *, strict: bool = True) -> FloquetFor
     return form
 
 
-def rough_transform(system: DenseSystem) -> FloquetForm:
-    """The same for a caller that weighs the form's `defect` itself, and so can do with a larger residual."""
-    return _form(system, _TOLERATED[0], _TRUSTED[1])
+def rough_transform(system: DenseSystem, seconds: float = np.inf) -> FloquetForm:
+    """The same for a caller that weighs the form's `defect` itself, and so can do with a larger residual.
+
+    If it may take only so many `seconds`, P(t) is resolved only as far as the loudest noise.
+    """
+    return _form(system, _TOLERATED[0], _TRUSTED[1], seconds)
 
 
 def _quality(residual: float, condition: float) -> str:
     return f"its residual is {residual:.1e}, and P(t) has the condition {condition:.1e}"
 
 
-def _form(system: DenseSystem, largest_residual: float, largest_condition: float) -> FloquetForm:
+def _form(
+    system: DenseSystem, largest_residual: float, largest_condition: float, seconds: float = np.inf
+) -> FloquetForm:
     period, scales = system.period, system.state_scales()
     if period is None:
         raise InputError("a Floquet transform needs a period: give `period`, or --period T")
@@ -164,7 +173,7 @@ def _form(system: DenseSystem, largest_residual: float, largest_condition: float
     A = without_rounding(balanced.A)
     if A.harmonics:
         try:
-            P, steps, exponents = _periodic_factor(A, largest_condition)
+            P, steps, exponents = _periodic_factor(A, largest_condition, seconds)
             Q, (defect, turned), residual, condition = _constant_factor(A.over(P.period), P)
         except (la.LinAlgError, FloatingPointError) as error:
             raise _untrustworthy("P(t) is too ill-conditioned for double precision") from error
@@ -216,35 +225,40 @@ def _monodromy(steps: Steps, scales: Array) -> Array:
     return np.exp(growth + steps.growth) * (scales[:, None] * product / scales)
 
 
-def _resolved(samples: Array, period: float | None, negligible: float) -> PeriodicMatrix | None:
+def _resolved(
+    samples: Array, period: float | None, negligible: float, enough: float = _NEGLIGIBLE_HARMONIC
+) -> PeriodicMatrix | None:
     """The interpolant without the harmonics that are negligible or noise; None for too few samples."""
     X = PeriodicMatrix.from_samples(samples, period)
     sizes = np.linalg.norm(X.coefficients, axis=1)
     # Each column for itself.
     sizes = (sizes / np.maximum(sizes.max(axis=0), np.finfo(float).tiny)).max(axis=1)
     upper_half, tail = sizes[len(sizes) // 2 :].max(), sizes[-len(sizes) // 8 :].max()
-    if tail > _NEGLIGIBLE_HARMONIC and upper_half > min(4 * tail, _LOUDEST_NOISE):
+    if tail > enough and upper_half > min(4 * tail, _LOUDEST_NOISE):
         return None
     # Noise that the dynamics have integrated falls as 1/k.
     noise = np.minimum(3 * tail * len(sizes) / np.arange(1, len(sizes) + 1), _LOUDEST_NOISE)
     return X.truncated(int(np.flatnonzero(sizes > np.maximum(negligible, noise)).max(initial=0)))
 
 
-def _periodic_factor(A: PeriodicMatrix, largest_condition: float) -> tuple[PeriodicMatrix, Steps, Array]:
+def _periodic_factor(
+    A: PeriodicMatrix, largest_condition: float, seconds: float
+) -> tuple[PeriodicMatrix, Steps, Array]:
     """P(t), from finer and finer grids until one resolves it, with that grid's steps and the exponents."""
     assert A.period is not None
-    count, most = _FEWEST_SAMPLES, most_steps(A.shape[0])
+    count, most = _FEWEST_SAMPLES, int(min(most_steps(A.shape[0]), seconds / _step_seconds(A.shape[0])))
+    enough = _LOUDEST_NOISE if seconds < np.inf else _NEGLIGIBLE_HARMONIC
     while count <= most:
         advance("Floquet transform", np.log2(count / 32) / np.log2(most / 16), f"{count} steps or more")
         steps = transition_steps(A, count)
-        if not steps.complete:
+        if not steps.complete or steps.count > most:
             raise _untrustworthy(f"A(t) is too stiff for {most} steps a period")
         count, schur = steps.count, periodic_schur(steps.factors)
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             samples = floquet_vectors(steps.factors, schur)
         if (condition := _condition(samples[:: len(samples) // 8])) > largest_condition:
             raise _untrustworthy(f"P(t) has the condition {condition:.1e}")
-        if P := _resolved(samples, A.period * (len(samples) // count), negligible=1e-15):
+        if P := _resolved(samples, A.period * (len(samples) // count), 1e-15, enough):
             return P, steps, rightmost_first((schur.logarithms + steps.growth) / A.period)
         count *= 2
     raise _untrustworthy(f"{most} samples a period do not resolve P(t)")

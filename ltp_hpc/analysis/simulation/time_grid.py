@@ -69,10 +69,10 @@ def default_grid(
     systems = [model for model in models if isinstance(model, LTPSystem)]
     until = until or signal.end or max(signal.duration, *map(_duration, systems))
     if not step:
-        step = _default_step(systems, signal, until)
-        if speed is not None:
-            fastest = np.abs(as_speed(speed)(np.linspace(0, until, _FEWEST_STEPS), models[0].comm)).max()
-            step /= max(math.ceil(fastest * (1 - _SLACK)), 1)
+        speeds = (
+            1.0 if speed is None else as_speed(speed)(np.linspace(0, until, _FEWEST_STEPS), models[0].comm)
+        )
+        step = _default_step(systems, signal, until, max(math.ceil(np.max(np.abs(speeds)) * (1 - _SLACK)), 1))
     columns = 4 * (signal.inputs + models[0].outputs + 1)
     require_memory(8.0 * columns * until / step, f"a simulation of {until / step:.3g} steps", models[0].comm)
     return TimeGrid(_count(until, step) * step, step)
@@ -127,7 +127,7 @@ def _duration(system: LTPSystem) -> float:
     return float(f"{6 * size:.2g}")
 
 
-def _default_step(systems: list[LTPSystem], signal: Signal, until: float) -> float:
+def _default_step(systems: list[LTPSystem], signal: Signal, until: float, speed: int) -> float:
     longest, detail = until / _FEWEST_STEPS, signal.longest_step
     if not signal.end:
         longest = min(longest, signal.longest_step)
@@ -135,7 +135,7 @@ def _default_step(systems: list[LTPSystem], signal: Signal, until: float) -> flo
         if system.period:
             harmonics = max(system.harmonics, 0 if system.D is None else system.D.harmonics)
             count = min(max(_STEPS_PER_HARMONIC * harmonics, _FEWEST_STEPS), _MOST_STEPS_PER_PERIOD)
-            longest = min(longest, system.period / count)
+            longest = min(longest, system.period / count / speed)
         poles = _poles(system)
         if fastest := poles.imag[poles.imag > np.abs(poles.real)].max(initial=0.0):
             detail = min(detail, 2 * math.pi / fastest / _STEPS_PER_OSCILLATION)
@@ -145,5 +145,5 @@ def _default_step(systems: list[LTPSystem], signal: Signal, until: float) -> flo
     if signal.jump and signal.jump < until:
         unit = signal.jump
     elif period and abs(math.remainder(until, period)) < _SLACK * until:
-        unit = period
+        unit = period / speed
     return unit / _count(unit, longest)

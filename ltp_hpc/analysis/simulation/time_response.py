@@ -18,6 +18,7 @@ from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.solvers.planning import check_solver
+from ltp_hpc.models.resolution import warn_of_coarse_cells
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.stepped import SteppedModel
@@ -125,10 +126,11 @@ def sampled_input(
         )
     drive = Drive.sample(signal, grid.times, method, first.comm, None if speed is None else as_speed(speed))
     speeds = np.abs(np.diff(drive.clock)) / grid.step
-    for model in members(system) if speed is not None else ():
+    for model in members(system):
         if isinstance(model, LTPSystem) and model.period:
-            periods = (model.period / x if x else math.inf for x in (speeds.max(), speeds.min()))
-            warn_of_other_periods(model, *periods)
+            shortest, longest = (model.period / x if x else math.inf for x in (speeds.max(), speeds.min()))
+            warn_of_other_periods(model, shortest, longest)
+            warn_of_coarse_cells(model, shortest)
     return drive
 
 

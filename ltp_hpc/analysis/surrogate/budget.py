@@ -5,6 +5,8 @@ from __future__ import annotations
 from ltp_hpc.errors import InputError
 from ltp_hpc.systems.system import LTPSystem
 
+GUARANTEES = "proved", "probable", "estimated"  # from the strongest
+
 NORM_ACCURACY = 1e-6  # of a norm, relative to itself
 ERROR_ACCURACY = 5e-3  # of an error or a distance, relative to itself
 STEERING = 0.1  # the same for the surrogate that a model is built from, whose effect is of second order

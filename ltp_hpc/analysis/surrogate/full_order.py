@@ -23,6 +23,7 @@ from ltp_hpc.linalg.solvers.hill import orders
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.solvers.rates import Rates
 from ltp_hpc.progress import advance
+from ltp_hpc.systems.algebraic import Constraints
 from ltp_hpc.systems.operators import harmonic_pencil, harmonic_start, mean_pencil
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.route import Route
@@ -88,6 +89,7 @@ class FullOrderRun(Resource):
         self._mean.destroy()
         self.pencil = self._mean.own(mean_pencil(self.system, self._solver, self.width, self.statistics))
         self.rates = Rates.of(self.pencil)
+        self._constraints = self._mean.own(Constraints(self.system)) if self._given.algebraic else None
 
     @property
     def amplification(self) -> float:
@@ -169,7 +171,7 @@ class FullOrderRun(Resource):
     def _probe_harmonics(self) -> None:
         """A start that is constant in time bounds the mean of the observability Gramian."""
         self._weights = np.ones(self.system.layout.local)
-        pencil, start = self._new_harmonic(), gaussian(self.system.layout)
+        pencil, start = self._new_harmonic(), gaussian(self.pencil, self.transposed)
         probe = Probe(pencil, start, self._shifts(), self.transposed, self._gain, self._observe)
         try:
             while not probe.finished:
@@ -177,10 +179,19 @@ class FullOrderRun(Resource):
         finally:
             self._weights = self._weights * probe.gain if probe.finished else None
 
+    def _dynamic(self, block: Array) -> Array:
+        """Loads with the same response, that are zero in any algebraic equations."""
+        if self._constraints is None:
+            return block
+        layout = self.system.layout
+        columns = int(layout.max(block.size // (layout.local or 1)))
+        moved = self._constraints.dynamic(block.reshape(layout.local, columns, order="F"), self.transposed)
+        return moved.reshape(block.shape, order="F")
+
     def _gain(self, block: Array) -> float:
         layout, weights = self.system.layout, self._weights
         blocks = self._harmonic.blocks(block) if self._harmonic else 1
-        parts = block.reshape(layout.local, blocks * block.shape[1], order="F")
+        parts = self._dynamic(block).reshape(layout.local, blocks * block.shape[1], order="F")
         if weights.ndim == 2:
             squares = (np.abs(layout.sum(weights.T @ parts)) ** 2).sum(axis=0)
         else:
@@ -216,7 +227,7 @@ class FullOrderRun(Resource):
         """Begin an expansion whose steps may slip by `slack` times its norm, which may be `expected`."""
         if self._weights is None:
             self._probe_harmonics()
-        start = self._first_block()
+        start = self._dynamic(self._first_block())
         if self.periodic and not (self._new_harmonic().direct or expected) and interval:
             expected = self._rough_norm(start)
         self._interval = self._new_interval(start) if interval else None

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ltp_hpc.analysis.floquet.transform import rough_transform
+from ltp_hpc.analysis.h2.balancing import Balancing
+from ltp_hpc.analysis.h2.gramians import amplification
 from ltp_hpc.analysis.h2.rounding import HARMLESS, Inexact, rounding_effect
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.errors import NumericalError, UnstableError
@@ -36,15 +38,27 @@ class SmallForm:
     def norm(self) -> Measured:
         return Measured(self.system.norm, self.distance + self.system.norm_uncertainty)
 
+    def leaner(self, allowed: float, lifted: bool = False) -> SmallForm:
+        """With fewer states and harmonics, for at most so much more distance, which may be that of the lifts."""
+        whole = self.system
+        factor = 1.0 if lifted else amplification(whole.system.B, whole.system.C)
+        balancing = Balancing(whole)
+        for share in (0.4, 0.05) if balancing.norm else ():
+            small = SchurSystem(balancing.truncation(balancing.order_for(share * allowed / factor)))
+            small = small if lifted else small.truncated(small.harmonics_for(share * allowed / factor))
+            if (distance := factor * whole.lifted_distance(small)) <= allowed:
+                return SmallForm(small, self.distance + distance)
+        return self
 
-def dense_form(system: DenseSystem) -> SmallForm:
+
+def dense_form(system: DenseSystem, seconds: float = np.inf) -> SmallForm:
     """The system itself, or its Floquet form, in the scaling of its states that rounding harms least.
 
     Raises `NumericalError` if no scaling tried leaves it stable to rounding error.
     """
     inexact = Inexact(system.noise, system.port_noise)
     if system.A.harmonics:
-        form = rough_transform(system)
+        form = rough_transform(system, seconds)
         share = np.max(system.noise) / np.abs(system.A.coefficients).max()
         inexact = Inexact(form.defect + share * np.abs(form.Q), form.port_defect + system.port_noise)
         system = form.system

@@ -51,39 +51,53 @@ class Surrogate(Resource):
         stages: Stages | None = None,
         store: Store | None = None,
         norm_only: bool = False,
+        snapshot: Snapshot | None = None,
     ) -> None:
+        """`snapshot` is the work to go on from, which the `store` held."""
         super().__init__()
         self.system, self.comm, self.finest, self._store = system, system.comm, finest, store
-        self.route, self._lift_accuracy = choose_route(system.data, solver), budget.FIRST_LIFT
         self.stages, self.statistics = stages or Stages(), SolverStatistics("none", "dense")
-        self.run: FullOrderRun | None = None
-        self._dense, self._out_of_patience = DenseRoutes(system, self.route, self.stages, norm_only), False
-        self._norm_only = norm_only
-        self.accuracy, self._likely = np.inf, max(likely, finest)
-        self.share = 1.0  # the norm over the lifted norm, where it is far smaller
-        self._form: SmallForm | None = None
-        self._lift: tuple[float, SchurSystem] | None = None
-        self._separated: tuple[SeparatedLift, float] | None = None
-        self._norm: Measured | None = None
-        self._distance: float | None = None
-        _check_units(system)
-        snapshot = store.load() if store else None
-        self.resumed = snapshot is not None
+        self._norm_only, self._likely, self.resumed = norm_only, max(likely, finest), snapshot is not None
+        self._reset(system, solver)
         try:
             self._resume(snapshot) if snapshot else self._open()
         except BaseException as error:
             self.__exit__(None, error, None)
             raise
 
+    def _reset(self, model: LTPSystem, solver: str) -> None:
+        """Forget all work, and do what follows on this model."""
+        self._model, self.route, self._lift_accuracy = (
+            model,
+            choose_route(model.data, solver),
+            budget.FIRST_LIFT,
+        )
+        self.run: FullOrderRun | None = None
+        self._dense, self._out_of_patience = (
+            DenseRoutes(model, self.route, self.stages, self._norm_only),
+            False,
+        )
+        self.accuracy = np.inf
+        self.share = 1.0  # the norm over the lifted norm, where it is far smaller
+        self._form: SmallForm | None = None
+        self._lift: tuple[float, SchurSystem] | None = None
+        self._separated: tuple[SeparatedLift, float] | None = None
+        self._norm: Measured | None = None
+        self._distance: float | None = None
+        _check_units(model)
+
+    def _end_run(self) -> None:
+        self.destroy()
+
     def _open_run(self) -> FullOrderRun:
         if self.run is None:
             with self.stages("setup"):
-                self.run = self.own(FullOrderRun(as_sparse(self.system), self.route, self.statistics))
+                self.run = self.own(FullOrderRun(as_sparse(self._model), self.route, self.statistics))
         return self.run
 
     def _open(self) -> None:
         with self.stages("stability"):
-            dense = require_stable(self.system, self.route, self._open_run)
+            dense = require_stable(self._model, self.route, self._open_run)
         if dense and self._try_dense(QUICK):
             return
         run = self._open_run()
@@ -105,7 +119,7 @@ class Surrogate(Resource):
             return
         if not run.periodic:
             run.probe()
-        elif (gramians := self._dense.gramians) and gramians.factors:
+        elif not run.system.algebraic and (gramians := self._dense.gramians) and gramians.factors:
             run.weigh(*gramians.factors)
 
     def _try_dense(
@@ -114,12 +128,12 @@ class Surrogate(Resource):
         """Whether a dense route that takes at most so long is accurate, and has now taken over."""
         if (found := self._dense.accurate(allowed, seconds, far)) is None:
             return False
-        self.destroy()
+        self._end_run()
         self.run = self._separated = None
         self._form, self._norm, self._distance = found.form, found.norm, found.distance
         if self._store:
             distance = {"distance": np.array(self._distance)}
-            self._store.offer(lambda: (self.apply(_arrays_of) | distance, {}), force=True)
+            self._store.offer(lambda: (self.apply(arrays_of) | distance, {}), force=True)
         return True
 
     def _persevere(self, work: Callable[[], None]) -> None:
@@ -161,10 +175,7 @@ class Surrogate(Resource):
             return self._open_run().resume(*snapshot, self._slack)
         if "distance" not in small:  # version 1 has none, and only the model itself can give it
             return self._open()
-        B, C = (PeriodicMatrix(small[name], float(small["period"]) or None) for name in "BC")
-        form = self._form = SmallForm(
-            SchurSystem(DenseSystem.with_constant(small["Q"], B, C)), float(small["distance"])
-        )
+        form = self._form = SmallForm(SchurSystem(system_in(small)), float(small["distance"]))
         self._norm, self._distance = self._on_root(lambda: form.norm), form.distance
 
     @property
@@ -372,7 +383,12 @@ def _check_units(system: LTPSystem) -> None:
         )
 
 
-def _arrays_of(reference: SchurSystem) -> dict[str, Any]:
+def arrays_of(reference: SchurSystem) -> dict[str, Any]:
     system = reference.system
     period = np.array(system.period or 0.0)
     return {"Q": system.Q, "B": system.B.coefficients, "C": system.C.coefficients, "period": period}
+
+
+def system_in(arrays: dict[str, Any]) -> DenseSystem:
+    B, C = (PeriodicMatrix(arrays[name], float(arrays["period"]) or None) for name in "BC")
+    return DenseSystem.with_constant(arrays["Q"], B, C)

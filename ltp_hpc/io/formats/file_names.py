@@ -26,6 +26,8 @@ _UNUSUAL = (
     rf"(?:(?P<stem>.*?)[._-])??{_ANY_NAME}{_ANY_ENDING}",
     rf"{_ANY_NAME}(?:[_-]|(?=\d))(?P<stem>[^.]+){_ANY_ENDING}",
 )
+_MORE = r"(?P<name>G|Cv(?:_?t|_?(?:cos|sin)_?\d+)?|Cp|speed|rayleigh|modal_damping)"  # only beside M and K
+_OF_STRUCTURES = rf"(?:(?P<stem>.*?)[._-])??{_MORE}{_ANY_ENDING}", rf"{_MORE}[_-](?P<stem>.+?){_ANY_ENDING}"
 _EXCHANGE_ENDINGS = (".mmf", ".matrix", ".hb", ".rb", ".rsa", ".rua", ".rra", ".sti", ".mas")
 _COMPANION_ENDINGS = (".info", ".dof", ".mapping")
 
@@ -70,6 +72,15 @@ def models(groups: Groups) -> list[str]:
     ]
 
 
+def structures(groups: Groups) -> list[str]:
+    """The stems that have M and K instead."""
+    return [
+        stem
+        for stem, group in groups.items()
+        if {"M", "K"} <= {name[0] for name in group} and stem not in models(groups)
+    ]
+
+
 def grouped(folder: Path) -> tuple[Groups, list[str]]:
     """All groups, and the stems to choose from if none is given. Unusual names never displace usual ones."""
     files = files_in(folder)
@@ -83,4 +94,7 @@ def grouped(folder: Path) -> tuple[Groups, list[str]]:
             chosen = exports or ([] if stem in usual else matrices)
             if chosen and name not in groups[stem]:
                 groups[stem][name] = [x.file for x in chosen if x.file]
-    return groups, usual or models(groups) or list(groups)
+    for stem, group in by_name([file for file in files if file not in placed], _OF_STRUCTURES).items():
+        if stem in structures(groups):
+            groups[stem].update(group)
+    return groups, usual or models(groups) or structures(groups) or list(groups)

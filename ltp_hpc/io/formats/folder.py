@@ -24,6 +24,7 @@ from ltp_hpc.io.formats.file_names import (
     matrix_in,
     members,
     models,
+    structures,
 )
 from ltp_hpc.io.formats.npy_rows import read_rows, write_rows
 from ltp_hpc.linalg.parallel import Comm, on_root
@@ -37,7 +38,8 @@ _MOST_OTHERS = 1000  # files that are opened only to see whether they hold a mat
 
 def stems(folder: Path) -> list[str]:
     """The stems of the models in a folder."""
-    return models(grouped(folder)[0])
+    groups = grouped(folder)[0]
+    return models(groups) + structures(groups)
 
 
 def stem_of(file: Path) -> str | None:
@@ -55,13 +57,15 @@ def other_matrices(folder: Path, stem: str = "", placed: Container[Path] = ()) -
 def variables(folder: Path, stem: str | None = None) -> Variables:
     """The matrices with this stem, or those of the folder's only model; and any others, by their files' names."""
     groups, choices = grouped(folder)
-    if stem is None and len(choices) > 1 and models(groups):
+    if stem is None and len(choices) > 1 and (models(groups) or structures(groups)):
         raise InputError(
             f"{folder} holds several models ({', '.join(map(repr, choices))}): "
             f"give the stem of one, like {folder / max(choices)}"
         )
     own = next(iter(choices), "") if stem is None else stem
-    others = other_matrices(folder, stem or "", members({key: groups[key] for key in (own, *models(groups))}))
+    others = other_matrices(
+        folder, stem or "", members({key: groups[key] for key in (own, *models(groups), *structures(groups))})
+    )
     if not (groups[own] or others):
         raise _empty(folder)
     shared = {name: files for name, files in groups[""].items() if name.lower() == "period"}

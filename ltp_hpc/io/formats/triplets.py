@@ -39,6 +39,7 @@ class Entries:
     starts_whole: bool = False  # its first value is written as a count would be
     stays_whole: bool = False  # and so are the next
     size: tuple[int, int] | None = None
+    is_path: bool = False  # of a moving port, which may pass over nodes that are held
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -40,6 +40,7 @@ def load_case(
     samples: int | None = None,
     settings: Mapping[str, Any] | None = None,
     period: float | None = None,
+    ports: bool = True,
     comm: Comm = None,
 ) -> LTPSystem:
     """The system of a case file, with the keys in `settings`, which may be dotted, changed."""
@@ -56,7 +57,9 @@ def load_case(
         cure = "use `refine = 1` or --set refine=1 for smaller cells" if kind == "mesh" else "leave it out"
         raise table.error("grid", f"does not apply to a case with `{kind}`: {cure}")
     if kind == "matrices":
-        return load_matrix_case(dict(table.values), path, samples=samples, period=period, comm=comm)
+        return load_matrix_case(
+            dict(table.values), path, samples=samples, period=period, ports=ports, comm=comm
+        )
     table = Table(
         with_settings(table.values, {"grid": grid, "samples": samples, "period": period}), str(path)
     )

@@ -12,6 +12,7 @@ from ltp_hpc.errors import InputError
 from ltp_hpc.io.formats.common import from_triplets, reading, shape_text
 from ltp_hpc.io.formats.dofs import DOF_STEP, dof_keys
 from ltp_hpc.io.formats.triplets import Entries
+from ltp_hpc.io.models.naming import SENSORS, SQUARES
 from ltp_hpc.io.models.time_axis import state_count
 from ltp_hpc.linalg.layout import Array, Matrix
 from ltp_hpc.text import listed
@@ -48,7 +49,7 @@ class Sizing:
         self.headerless, self.implied = set[str](), set[str]()
         self._n = self._square_matrices()
         self._listed = bool(self.headerless or self.implied)
-        for letter in "BCD":
+        for letter in "BCΨD":
             self._port(letter)
         self._warn_of_row_numbers()
 
@@ -56,18 +57,18 @@ class Sizing:
         return {name: X for name, X in self._values.items() if name[0] in letters and isinstance(X, Entries)}
 
     def _square_matrices(self) -> int:
-        for name, entries in self._pending("AE").items():
-            if len(set(entries.shape)) == 1 or (name == "At" and 1 in entries.shape):
+        for name, entries in self._pending(SQUARES).items():
+            if len(set(entries.shape)) == 1 or (name[1:] == "t" and 1 in entries.shape):
                 self._values[name] = entries.table
                 if np.array_equal(entries.rows, entries.columns) and not _repeats(entries):
                     self._warn(f"{self._labels[name]} is read as a table, but may list a diagonal: {_CHOICE}")
-        pending = self._pending("AE")
+        pending = self._pending(SQUARES)
         sized = [
-            state_count(X) for name, X in self._values.items() if name[0] in "AE" and name not in pending
+            state_count(X) for name, X in self._values.items() if name[0] in SQUARES and name not in pending
         ]
         if keyed := [keys for X in pending.values() if X.by_dofs for keys in (X.rows, X.columns)]:
             self._dofs = np.unique(np.concatenate(keyed))
-            self._check_numbering([name for name in self._values if name[0] in "AE"])
+            self._check_numbering([name for name in self._values if name[0] in SQUARES])
         if plain := [X for X in pending.values() if not X.by_dofs]:
             self._first = int(not any(map(_has_zero, plain)))
         indexed = {name: self._indexed(name, entries) for name, entries in pending.items()}
@@ -150,12 +151,12 @@ class Sizing:
         return next((int(np.prod(shape)) // self._n for shape in shapes if self._n in shape), 0)
 
     def _port(self, letter: str) -> None:
-        wanted = {"B": (self._n, 0), "C": (0, self._n), "D": (self._ports("C"), self._ports("B"))}[letter]
+        wanted = {"B": (self._n, 0), "D": (self._ports("C"), self._ports("B"))}.get(letter, (0, self._n))
         chosen = {}
         for name, entries in self._pending(letter).items():
-            shape = (self._n, 0) if name == "Ct" else wanted
+            shape = (self._n, 0) if letter in SENSORS and name[1:] == "t" else wanted
             if entries.table is None and entries.by_dofs:
-                chosen[name] = self._by_dofs(name, entries, letter == "C"), shape
+                chosen[name] = self._by_dofs(name, entries, letter in SENSORS), shape
             elif indexed := self._as_triplets(name, entries, shape):
                 chosen[name] = indexed, shape
                 if (
@@ -176,7 +177,7 @@ class Sizing:
     def _fits_as_a_table(self, name: str, table: Array | None) -> bool:
         if table is None or name[0] == "D":
             return False
-        return self._n in (table.shape if name[1:] == "t" else (table.shape[name[0] == "C"], table.size))
+        return self._n in (table.shape if name[1:] == "t" else (table.shape[name[0] in SENSORS], table.size))
 
     def _as_triplets(self, name: str, entries: Entries, shape: tuple[int, int]) -> Entries | None:
         """A port's entries with indices from 0, or None if its file is a table. A size of 0 is any."""
@@ -190,7 +191,7 @@ class Sizing:
         first = 0 if _has_zero(entries) and not self._first and (self._first == 0 or not tabular) else 1
         rows, columns = entries.rows - first, entries.columns - first
         if (
-            name[0] == "C"
+            name[0] in SENSORS
             and not shape[0]
             and not columns.any()
             and (len(rows) <= rows.max() or len(rows) == self._n > 1)
@@ -228,7 +229,11 @@ class Sizing:
         order = np.argsort(dofs, kind="stable")
         last = entries.rows + np.where(entries.rows % DOF_STEP, 0, DOF_STEP - 1)
         first, stop = np.searchsorted(dofs[order], entries.rows), np.searchsorted(dofs[order], last, "right")
-        for key in entries.rows[stop - first != 1][:1]:
+        held = (stop == first) & (entries.is_path and (stop > first).any())
+        if held[1:-1].any():
+            nodes = listed(map(str, entries.rows[1:-1][held[1:-1]] // DOF_STEP))
+            self._warn(f"the path passes nodes that the matrices lack, which are taken as held: {nodes}")
+        for key in entries.rows[(stop - first != 1) & ~held][:1]:
             node, dof = divmod(int(key), DOF_STEP)
             own = [str(x) for x in np.sort(dofs[dofs // DOF_STEP == node]) % DOF_STEP]
             has = (
@@ -237,5 +242,5 @@ class Sizing:
                 else "is in no row of A: it may be held"
             )
             raise InputError(f"{label} names {f'dof {dof} of ' * bool(dof)}node {node}, but that node {has}")
-        indices = order[first], entries.columns - 1
-        return replace(entries, rows=indices[transposed], columns=indices[not transposed])
+        indices, values = (order[np.where(held, 0, first)], entries.columns - 1), entries.values * ~held
+        return replace(entries, rows=indices[transposed], columns=indices[not transposed], values=values)

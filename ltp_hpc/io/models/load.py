@@ -14,16 +14,19 @@ from ltp_hpc.io.models.cases import load_case
 from ltp_hpc.io.models.extras import with_extras
 from ltp_hpc.io.models.lookalikes import warn_of_unused, without_lookalikes
 from ltp_hpc.io.models.naming import in_scope, standard_name, standard_variables
+from ltp_hpc.io.models.second_order import PARAMETERS, is_second_order, lettered, with_letters
 from ltp_hpc.io.models.stored_matrices import (
     StoredMatrices,
     about,
     built_from,
     checked_version,
+    stored_parameters,
     stored_period,
 )
 from ltp_hpc.io.models.variables import is_stem, variables_at
 from ltp_hpc.linalg.parallel import Comm, communicator, on_root
 from ltp_hpc.models.modulators import modulated
+from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.systems.system import LTPSystem, checked_period
 
 
@@ -35,12 +38,14 @@ def load(
     grid: int | None = None,
     samples: int | None = None,
     settings: Mapping[str, Any] | None = None,
+    ports: bool = True,
     comm: Comm = None,
 ) -> LTPSystem:
     """The system in a model file, a folder of matrices or a TOML case, or a built-in one. Collective.
 
     `period` gives or replaces the period. `modulate=W` multiplies input and output j of a time-invariant
-    model by cos jWt, and sums them. `grid`, `samples` and `settings` are for cases and built-in models.
+    model by cos jWt, and sums them. `grid`, `samples` and `settings` are for cases and built-in models; a file
+    with M and K takes its speed and damping as `settings`. Without `ports`, B and C may be absent.
     """
     if not isinstance(source, str | os.PathLike) or not os.fspath(source):
         raise InputError(f"a model is given by its path or its built-in name, not by {source!r:.60}")
@@ -51,15 +56,19 @@ def load(
     if isinstance(source, str) and source in models.BUILTIN_NAMES:
         system = models.builtin(source, **options, period=period, comm=comm)
     elif path.suffix.lower() == ".toml":
-        system = load_case(path, **options, period=period, comm=comm)
+        system = load_case(path, **options, ports=ports, period=period, comm=comm)
     else:
         on_root(comm, _check_exists, path)
-        for option, value in (("--grid", grid), ("--samples", samples), ("--set", settings or None)):
+        for option, value in (("--grid", grid), ("--samples", samples)):
             if value is not None:
-                raise InputError(f"{option} is for cases and built-in models, but {path} is a model file")
-        system = _load_file(path, period, comm)
+                raise _only_for_cases(option, path)
+        system = _load_file(path, period, settings or {}, ports, comm)
     with about(path):
         return system if modulate is None else modulated(system, modulate)
+
+
+def _only_for_cases(option: str, path: Path) -> InputError:
+    return InputError(f"{option} is for cases and built-in models, but {path} is a model file")
 
 
 def _check_exists(path: Path) -> None:
@@ -73,20 +82,28 @@ def _check_exists(path: Path) -> None:
     raise InputError(f"{path} does not exist: {near}")
 
 
-def _load_file(path: Path, period: float | None, comm: Comm) -> LTPSystem:
+def _load_file(
+    path: Path, period: float | None, settings: Mapping[str, Any], ports: bool, comm: Comm
+) -> LTPSystem:
     with about(path):
         variables = on_root(comm, variables_at, path)
-        scope = in_scope(variables)
+        structural = is_second_order(scope := in_scope(variables))
+    if settings and not structural:
+        raise _only_for_cases("--set", path)
+    Table(settings, str(path)).only(*PARAMETERS)
+    with about(path):
         version = checked_version({name: scope[name] for name in ["format_version"] if name in scope}, comm)
 
         def build(comm: Comm) -> LTPSystem:
-            chosen = standard_variables(without_lookalikes(path, scope, comm))
-            contents = StoredMatrices.read(path, chosen, list(variables), comm)
-            warn_of_unused(path, scope, chosen, contents.n, "E" not in contents.values and not version, comm)
+            own = with_letters(path, scope, comm) if structural else scope
+            chosen = standard_variables(without_lookalikes(path, own, comm), structural=structural)
+            parameters = stored_parameters(scope, settings, comm) if structural else None
+            contents = StoredMatrices.read(path, chosen, list(variables), comm, None, parameters, ports)
+            warn_of_unused(path, own, chosen, contents.n, "E" not in contents.values and not version, comm)
             return contents.system(
                 stored_period(path, chosen, period, comm, bool(version and "periods" in scope))
             )
 
-        system = built_from([x for name, x in scope.items() if standard_name(name)], build, comm)
-        system = with_extras(system, scope, version)
+        used = [x for name, x in scope.items() if standard_name(lettered(name) if structural else name)]
+        system = with_extras(built_from(used, build, comm), scope, version)
         return system.with_period(period) if period else system

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from ltp_hpc.errors import InputError
 from ltp_hpc.io.formats.common import Variable, Variables
 from ltp_hpc.io.models.naming import MASS_NAME, STIFFNESS_NAME, standard_name
+from ltp_hpc.io.models.second_order import PARAMETERS
 from ltp_hpc.io.models.stored_matrices import read_number
 from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.progress import warn
@@ -67,7 +68,7 @@ def warn_of_unused(
     small = lacks_mass and comm.bcast(path.is_file() and path.stat().st_size < _SMALL_FILE)
     masses, others = list[str](), list[str]()
     for name, variable in found.items():
-        if variable.source in taken or standard_name(name):
+        if variable.source in taken or standard_name(name) or name in PARAMETERS:
             continue
         massive = bool(MASS_NAME.search(name))
         suspect = massive or bool(STIFFNESS_NAME.search(name) or _OTHER_NAME.search(name))

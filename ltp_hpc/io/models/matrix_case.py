@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,25 +15,28 @@ from ltp_hpc.errors import InputError, suggestion
 from ltp_hpc.io.formats import folder as folders
 from ltp_hpc.io.formats.common import Variable, Variables, shape_text
 from ltp_hpc.io.formats.detect import file_variables
-from ltp_hpc.io.formats.dofs import DOF_NUMBERS, DOF_STEP, dof_keys
-from ltp_hpc.io.formats.triplets import Entries
 from ltp_hpc.io.models.extras import with_extras
 from ltp_hpc.io.models.lookalikes import warn_of_unused, without_lookalikes
 from ltp_hpc.io.models.modulation import with_modulation
 from ltp_hpc.io.models.naming import (
     MASS_NAME,
+    SENSORS,
+    SQUARES,
     in_scope,
     standard_name,
     standard_variables,
     struct_of,
     term_of,
 )
+from ltp_hpc.io.models.points import MOTION, Track, moves, points
+from ltp_hpc.io.models.second_order import PARAMETERS, is_second_order, lettered, with_letters
 from ltp_hpc.io.models.stored_matrices import (
     Reading,
     StoredMatrices,
     about,
     built_from,
     checked_version,
+    stored_parameters,
     stored_period,
 )
 from ltp_hpc.io.models.variables import variables_at
@@ -43,35 +47,64 @@ from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.forms import LocalRows
 from ltp_hpc.systems.system import LTPSystem, checked_names, checked_period
-from ltp_hpc.text import listed
 
 _SETTINGS = ("file", "period", "drop_states", "inputs", "outputs", "symmetric", "input_names", "output_names")
 _PLACES = ("file", "variable", "nodes", "states")
 _EXAMPLES = ("A", "B", "C", "D", "E", "At", "Bt", "Ct", "Dt", "A_cos1", "A_sin1", "B_cos1", "C_cos1")
 
 
+_OF_STRUCTURES = ("M", "K", "D", "G", "B", "C", "Cv", "Kt", "Bt", "Ct", "K_cos1", "K_sin1", *PARAMETERS)
+
+
 def load_matrix_case(
-    table: dict[str, Any], path: Path, *, samples: int | None, period: float | None, comm: Comm
+    table: dict[str, Any],
+    path: Path,
+    *,
+    samples: int | None,
+    period: float | None,
+    ports: bool = True,
+    comm: Comm,
 ) -> LTPSystem:
     """The system of a case with a `[matrices]` table. Its files are found from the folder of `path`."""
-    case = Table(table, str(path)).only("format_version", "matrices", "modulation", "period", "samples")
-    matrices = case.table("matrices")
+    case = Table(table if samples is None else {**table, "samples": samples}, str(path))
+    case.only("format_version", "matrices", "modulation", "period", "samples", *PARAMETERS)
+    matrices, asked = case.table("matrices"), checked_period(period)
     with about(path):
-        keys = [key for key in matrices if (standard_name(key) or " ")[0].isupper()]
-        matrices.only(*_SETTINGS, *_EXAMPLES, *keys)
-        period = checked_period(period) or case.number("period", None, positive=True)
+        matrices.only(
+            *_SETTINGS, *_EXAMPLES, *_OF_STRUCTURES, *_keys(matrices, False), *_keys(matrices, True)
+        )
+        period = asked or case.number("period", None, positive=True)
         found = on_root(comm, variables_at, _file_in(matrices, path.parent)) if "file" in matrices else {}
-        placed = [key for key in keys if not _only_changes(matrices, key, found)]
-        named = on_root(comm, _named_variables, matrices, placed, found, path.parent)
-        settled = {name[0] for key in placed if (name := standard_name(key)) and not term_of(name)}
+        structural = _is_of_a_structure(matrices, found)
+        keys = _keys(matrices, structural)
+        matrices.only(*_SETTINGS, *(_OF_STRUCTURES if structural else _EXAMPLES), *keys)
+        placed = {key: name for key, name in keys.items() if not _only_changes(matrices, key, found)}
+        named = on_root(comm, _named_variables, matrices, placed, found, path.parent, structural)
+        settled = {name[0] for name in placed.values() if not term_of(name)}
         nearby = {} if "file" in matrices or "E" in settled else on_root(comm, _masses_beside, named)
+        given = {key: each.get(key) for each in (matrices, case) for key in PARAMETERS if key in each}
+        spins = "Γ" in named or (structural and "Γ" not in settled and "G" in in_scope(found))
+        tracks = on_root(comm, _tracks, case, placed, spins, path.parent)
+        used = PARAMETERS[not spins :] if structural else ()
+        for key in given.keys() - {
+            *used,
+            *(["speed"] if any("speed" not in x.entry for x in tracks.values()) else []),
+        }:
+            needs = (
+                "a gyroscopic G, or a moving port that has none"
+                if key == "speed"
+                else "a structure, with M and K"
+            )
+            raise case.error(key, f"is for {needs}: leave it out")
 
         def build(comm: Comm) -> LTPSystem:
-            scope = _beside(found, named)
-            chosen = standard_variables(without_lookalikes(path, scope, comm), skip=settled) | named
+            scope = _beside(found, named, partial(with_letters, path, comm=comm) if structural else dict)
+            chosen = standard_variables(without_lookalikes(path, scope, comm), settled, structural) | named
+            own = {key: given[key] for key in used if key in given}
             contents = StoredMatrices.read(
-                path, chosen, list(found), comm, _readings(matrices, keys, placed, chosen)
-            )
+                path, chosen, list(found), comm, _readings(matrices, keys, placed, chosen),
+                stored_parameters(scope, own, comm) if structural else None, ports,
+            )  # fmt: skip
             if {"field_offset", "background_terms"} & set(found) and (keys or "drop_states" in matrices):
                 warn(
                     f"{path}: the file's field and temperatures are left out, as the case changes its matrices",
@@ -79,17 +112,72 @@ def load_matrix_case(
                 )
             lacks_mass = "E" not in contents.values and "E" not in settled
             unused = {
-                name: x for name, x in (nearby | scope).items() if lacks_mass or not MASS_NAME.search(name)
+                name: x
+                for name, x in (nearby | scope).items()
+                if lacks_mass or structural or not MASS_NAME.search(name)
             }
             warn_of_unused(path, unused, chosen, contents.n, lacks_mass, comm)
             if "drop_states" in matrices:
                 _drop_states(contents, _numbers(matrices, "drop_states", contents.n))
-            return contents.system(stored_period(path, chosen, period, comm))
+            return contents.system(stored_period(path, chosen, period, comm) or _pass_time(tracks))
 
         system = built_from([*found.values(), *named.values()], build, comm)
+        if tracks:  # a period that the caller asks for changes the speeds
+            own = (case.number("period", None) or _pass_time(tracks) if asked else None) or system.period
+            system = _moving(system, tracks, own, case.integer("samples", None, least=1))
         system = _picked(_with_names(system, matrices, in_scope(found) if not keys else {}), matrices)
-        given = Table({**table, "samples": samples}, case.origin) if samples is not None else case
-        return with_modulation(system, given, path.parent)
+        return with_modulation(system, case, path.parent, bool(tracks))
+
+
+def _keys(matrices: Table, structural: bool) -> dict[str, str]:
+    """Those that are matrices, with their standard names."""
+    names = {key: standard_name(lettered(key) if structural else key) or " " for key in matrices}
+    return {
+        key: name
+        for key, name in names.items()
+        if name[0].isupper() and key.isascii() and not (structural and key[0] in "AaQqEed")
+    }
+
+
+def _is_of_a_structure(matrices: Table, found: Variables) -> bool:
+    if any(name[0] == "A" for name in _keys(matrices, False).values()):
+        return False
+    if any(name[0] == "A" for name in _keys(matrices, True).values()):
+        return True
+    return is_second_order([*matrices, *in_scope(found)])
+
+
+def _tracks(case: Table, placed: dict[str, str], spins: bool, folder: Path) -> dict[str, Track]:
+    """The ports that move. The case's own speed serves them, unless it is a rotor's."""
+    matrices = case.table("matrices")
+    entries = {name: matrices.table(key) for key, name in placed.items() if matrices.is_table(key)}
+    moving = {name: entry for name, entry in entries.items() if moves(entry)}
+    for entry in moving.values():
+        if "nodes" not in entry and "states" not in entry:
+            raise entry.error("", "moves, so it needs the `nodes` or `states` that it passes")
+    if set(SENSORS) & set(moving) and set(SENSORS) <= set(placed.values()):
+        raise matrices.error("C", "and Cv cannot be added where one of them moves: keep one")
+    speed = (
+        None
+        if spins or not moving
+        else case.number("speed", matrices.number("speed", None, positive=True), positive=True)
+    )
+    return {name: Track.of(entry, speed, folder) for name, entry in moving.items()}
+
+
+def _pass_time(tracks: dict[str, Track]) -> float | None:
+    return max(filter(None, (track.period for track in tracks.values())), default=None)
+
+
+def _moving(
+    system: LTPSystem, tracks: dict[str, Track], period: float | None, samples: int | None
+) -> LTPSystem:
+    if period is None:
+        raise next(iter(tracks.values())).entry.error(
+            "", "moves, so it needs a `speed`, or the case a `period`"
+        )
+    gains = {name: on_root(system.comm, track.gain, period, samples) for name, track in tracks.items()}
+    return with_gains(system, gains.get("B"), gains.get("C") or gains.get("Ψ"), system.period)
 
 
 def _file_in(table: Table, folder: Path) -> Path:
@@ -103,13 +191,15 @@ def _only_changes(matrices: Table, key: str, found: Variables) -> bool:
     )
 
 
-def _readings(matrices: Table, keys: list[str], placed: list[str], chosen: Variables) -> dict[str, Reading]:
+def _readings(
+    matrices: Table, keys: dict[str, str], placed: dict[str, str], chosen: Variables
+) -> dict[str, Reading]:
     """A scale for a whole matrix that stays where it is holds for all its terms."""
     usual = Reading(symmetric=matrices.boolean("symmetric", None))
     readings = dict.fromkeys(chosen, usual)
     for key in sorted(filter(matrices.is_table, keys), key=len):
-        name, entry = standard_name(key) or key, matrices.table(key)
-        entry.only(*_PLACES, "dof", "scale", "format", *(["symmetric"] if name[0] in "AE" else []))
+        name, entry = keys[key], matrices.table(key)
+        entry.only(*_PLACES, "dof", "scale", "format", *(["symmetric"] if name[0] in SQUARES else MOTION))
         form = entry.text("format", None, choices=("table", "triplets"))
         scale = readings[name].scale if key not in placed and name in readings else 1.0
         reading = Reading(entry.number("scale", scale), entry.boolean("symmetric", usual.symmetric), form)
@@ -129,7 +219,7 @@ def _masses_beside(named: Variables) -> Variables:
     }
 
 
-def _beside(found: Variables, named: Variables) -> Variables:
+def _beside(found: Variables, named: Variables, spell: Callable[[Variables], Variables]) -> Variables:
     """Where to look for the matrices that the case does not name: in the same struct as those it does."""
     sources = {variable.source for name, variable in named.items() if name != "period"}
     structs = {struct_of(name, variable) for name, variable in found.items() if variable.source in sources}
@@ -141,21 +231,25 @@ def _beside(found: Variables, named: Variables) -> Variables:
             for name, variable in found.items()
             if struct_of(name, variable) in structs or name.lower() == "period"
         }
-    return {name: variable for name, variable in in_scope(found).items() if variable.source not in sources}
+    return {
+        name: variable for name, variable in spell(in_scope(found)).items() if variable.source not in sources
+    }
 
 
-def _named_variables(matrices: Table, keys: list[str], found: Variables, folder: Path) -> Variables:
+def _named_variables(
+    matrices: Table, keys: dict[str, str], found: Variables, folder: Path, structural: bool
+) -> Variables:
     named = {}
-    for key in [*keys, *(["period"] if "period" in matrices else [])]:
+    for key, name in (keys | ({"period": "period"} if "period" in matrices else {})).items():
         value = matrices.get(key)
         if key == "period" and not isinstance(value, str | dict):
             named[key] = Variable("matrices.period", partial(np.array, matrices.number(key, positive=True)))
         elif value is not False:
-            named[key] = _variable(matrices, key, found, folder)
-    return standard_variables(named)
+            named[lettered(key) if structural else key] = _variable(matrices, key, name, found, folder)
+    return standard_variables(named, structural=structural)
 
 
-def _variable(matrices: Table, key: str, found: Variables, folder: Path) -> Variable:
+def _variable(matrices: Table, key: str, name: str, found: Variables, folder: Path) -> Variable:
     """`key = "variable"` in the case's own file, or `key = { file = ..., variable = ... }`."""
     if not matrices.is_table(key):
         if not isinstance(matrices.get(key), str):
@@ -165,7 +259,7 @@ def _variable(matrices: Table, key: str, found: Variables, folder: Path) -> Vari
         return _look_up(matrices, key, found, matrices.text("file"))
     entry = matrices.table(key)
     if "nodes" in entry or "states" in entry:
-        return _points(entry, standard_name(key) or key)
+        return points(entry, name, folder)
     if key == "period":
         entry.only("file", "variable")
     if "file" not in entry and "file" in matrices:
@@ -179,36 +273,6 @@ def _variable(matrices: Table, key: str, found: Variables, folder: Path) -> Vari
     return (
         variable if variable.name == file.name else replace(variable, name=f"{variable.name} of {file.name}")
     )
-
-
-def _points(entry: Table, name: str) -> Variable:
-    """An input or an output at each of some `states`, or at one `dof` of each of some `nodes`."""
-    key = entry.one_of(*_PLACES)
-    if name[0] not in "BC" or name[1:] == "t":
-        raise entry.error(key, "can only give the ports B and C")
-    places = entry.array(key, (None,))
-    if (places % 1).any() or np.abs(places).max() >= 2**31 or (key == "states" and places.min() < 1):
-        raise entry.wrong(key, "whole numbers" + " from 1" * (key == "states"))
-    places, ports = places.astype(np.int64), np.arange(1, len(places) + 1)
-    if key == "states":
-        entry.only(key, "scale")
-        indices = (places, ports) if name[0] == "B" else (ports, places)
-    else:
-        indices = dof_keys(places, _dofs(entry, len(places))), ports
-    entries = Entries(*indices, np.ones(len(ports)), by_dofs=key == "nodes")
-    return Variable(f"{key} {listed(map(str, places))}", partial(replace, entries))
-
-
-def _dofs(entry: Table, count: int) -> Array:
-    """One for all nodes, or one for each; 0 where the case names none."""
-    if isinstance(entry.get("dof", None), str):
-        return DOF_NUMBERS[entry.text("dof", choices=map(str.lower, DOF_NUMBERS)).upper()]
-    if "dof" not in entry:
-        return 0
-    dofs = entry.array("dof", (None,))
-    if len(dofs) not in (1, count) or not np.isin(dofs, range(DOF_STEP)).all():
-        raise entry.wrong("dof", f"a whole number below {DOF_STEP}, or a list with one for each node")
-    return dofs.astype(np.int64)
 
 
 def _look_up(table: Table, key: str, variables: Variables, file: str) -> Variable:
@@ -270,8 +334,8 @@ def _drop_states(contents: StoredMatrices, dropped: Array) -> None:
 
     for name, value in contents.values.items():
         if name[0] != "D" and len(dropped):
-            by_columns = name[0] == "C" and (name != "Ct" or isinstance(value, list))
-            axes = (0, 1) if name[0] in "AE" else (int(by_columns),)
+            by_columns = name[0] in SENSORS and (name[1:] != "t" or isinstance(value, list))
+            axes = (0, 1) if name[0] in SQUARES else (int(by_columns),)
             contents.values[name] = cut(value, axes, contents.labels[name])
 
 

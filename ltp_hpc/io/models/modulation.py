@@ -27,12 +27,14 @@ _SAMPLES_PER_STEP = 8
 _MOST_SAMPLES = 4097
 
 
-def with_modulation(system: LTPSystem, case: Table, folder: Path) -> LTPSystem:
+def with_modulation(system: LTPSystem, case: Table, folder: Path, has_tracks: bool) -> LTPSystem:
     """The system with the gains that a case asks for, if any."""
     modulation = case.table("modulation").only("frequency", "B", "C")
     samples = case.integer("samples", None, least=1)
-    if samples and not any("table" in modulation.table(name) for name in "BC"):
-        raise case.error("samples", "applies only to gains from a table, and there are none: leave it out")
+    if samples and not has_tracks and not any("table" in modulation.table(name) for name in "BC"):
+        raise case.error(
+            "samples", "applies only to gains from a table and moving ports, and there are none: leave it out"
+        )
     if "frequency" in modulation:
         if len(modulation.values) > 1:
             raise modulation.error("frequency", "modulates both B and C: leave out the one or the others")

@@ -10,7 +10,10 @@ from ltp_hpc.errors import InputError
 from ltp_hpc.io.formats.common import Variable, Variables
 from ltp_hpc.text import listed
 
-_MATRIX = re.compile(r"([A-EQa-eq])(?:_?(t)|_?((?i:cos|sin))_?(\d+))?", re.ASCII)
+_MATRIX = re.compile(r"([A-EQa-eqΔΓΨ])(?:_?(t)|_?((?i:cos|sin))_?(\d+))?", re.ASCII)
+# What each letter stands for in a file with M and K. The Greek ones occur only there.
+SECOND_ORDER = {"A": "K", "E": "M", "Δ": "D", "Γ": "G", "Ψ": "Cv"}
+SQUARES, SENSORS = "AEΔΓ", "CΨ"
 _NUMBERS = ("period", "format_version")
 _MOST_HARMONICS = 100_000
 _COMSOL = {"MA": "A", "MB": "B", "MC": "E", "Mc": "E", "M": "E"}
@@ -44,6 +47,11 @@ def standard_name(name: str) -> str | None:
     if not 0 < int(harmonic) <= _MOST_HARMONICS:
         raise InputError(f"{name}: harmonics count from 1 to {_MOST_HARMONICS}, and the mean is {letter}")
     return f"{letter}_{wave.lower()}{int(harmonic)}"
+
+
+def spoken(name: str, structural: bool) -> str:
+    """As users write it."""
+    return SECOND_ORDER.get(name[0], name[0]) + name[1:] if structural else name
 
 
 def _distance(name: str) -> int:
@@ -93,7 +101,7 @@ def in_scope(variables: Variables) -> Variables:
     return outside | scopes[best[0]]
 
 
-def standard_variables(variables: Variables, skip: Iterable[str] = ()) -> Variables:
+def standard_variables(variables: Variables, skip: Iterable[str] = (), structural: bool = False) -> Variables:
     """The variables that have a meaning, by their standard names, but for the letters in `skip`."""
     spellings: dict[str, str] = {}
     for name in sorted(variables, key=_distance):
@@ -107,36 +115,42 @@ def standard_variables(variables: Variables, skip: Iterable[str] = ()) -> Variab
         if not rivals:
             spellings[standard] = name
         elif _distance(rivals[0]) == _distance(name):
+            first, second, both = (spoken(x, structural) for x in (rivals[0], name, standard[0]))
             raise InputError(
-                f"{rivals[0]} and {name} both give {standard if standard in _NUMBERS else standard[0]}: "
+                f"{first} and {second} both give {standard if standard in _NUMBERS else both}: "
                 "keep one, or name the one to use in a TOML case"
             )
     return {standard: variables[name] for standard, name in spellings.items()}
 
 
-def missing_matrices(chosen: Variables, names: list[str]) -> str | None:
-    """What to say if A, B or C is absent from a file that has the variables `names`."""
-    missing = [letter for letter in "ABC" if not any(name[0] == letter for name in chosen)]
-    if not missing:
+def missing_matrices(
+    chosen: Variables, names: list[str], needed: str = "ABC", structural: bool = False
+) -> str | None:
+    """What to say if a matrix that is needed is absent from a file that has the variables `names`."""
+    present = {"C" if name[0] in SENSORS else name[0] for name in chosen}
+    if not (missing := [letter for letter in needed + "E" * structural if letter not in present]):
         return None
+    if structural:
+        ports = "; `spectrum` needs no ports, nor `load(..., ports=False)`" * set("BC").issuperset(missing)
+        return (
+            f"the structure has no {listed((SECOND_ORDER.get(x, x) for x in missing), 'or')}: add that, or write "
+            f"a TOML case, with the file and lines like B = {{ states = [1] }} under [matrices]{ports}"
+        )
     problem = "there is no " + listed(missing, "or")
     fields = {name.rpartition(".")[2].lower() for name in names}
     K, M = (next(filter(kind.search, names), None) for kind in (STIFFNESS_NAME, MASS_NAME))
     mass = json.dumps(M) if M else '{ file = "..." } for any mass matrix'
     heat = f"A = {{ variable = {json.dumps(K or 'K')}, scale = -1 }} and E = {mass}"
-    if "A" in missing and {"m", "k"} <= fields:
-        return (
-            f"{problem}; M and K make this a second-order model, M q'' + D q' + K q = B u: write it in "
-            "first order, with E = [I 0; 0 M], A = [0 I; -K -D], B = [0; B], C = [C 0], and no D; "
-            f"or, for M x' + K x = B u, write {heat} in a TOML case"
-        )
     if "A" in missing and "ma" in fields:
         cure = "COMSOL's MA needs MB and the mass matrix MC beside it, so export all three, with `static` off"
     elif guess := _family(names):
         lines = ", ".join(f"{letter} = {json.dumps(name)}" for letter, name in guess.items())
         cure = f"name the variables in a TOML case, with the file and {lines} under [matrices]"
     elif "A" in missing and K:
-        cure = f"for heat conduction, write a TOML case with the file, the ports, {heat} under [matrices]"
+        cure = (
+            f"for heat conduction, write a TOML case with the file, the ports, {heat} under [matrices]; "
+            "for a structure, name K and M there"
+        )
     else:
         roles = {"A": "the state matrix A", "B": "the input matrix B", "C": "the output matrix C"}
         wanted = listed(roles[letter] for letter in missing)

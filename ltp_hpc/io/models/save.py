@@ -22,6 +22,7 @@ from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.forms import LocalRows
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.sparse import Port, SparseSystem
+from ltp_hpc.systems.structure import Structure, structure_of, terms_of
 from ltp_hpc.systems.system import LTPSystem, as_sparse
 
 _WRITERS = {".npz": npz.write, ".mat": mat.write}
@@ -47,29 +48,36 @@ def save(system: LTPSystem, path: str | Path) -> None:
         raise InputError(f"only an LTPSystem can be saved as a model, not a {type(system).__name__}")
     path, comm = Path(path), system.comm
     on_root(comm, check_model_path, path)
+    # A file with M and K has no place for a feedthrough.
+    paired = isinstance(system.data, SparseSystem) and system.data.pairs and system.D is None
+    structure = structure_of(as_sparse(system)) if paired else None
+    arrays = stored_extras(system)
+    if structure and any(structure.rayleigh):
+        arrays["rayleigh"] = np.array(structure.rayleigh)
     # What is optional comes first, so that a .mat file cut between variables lacks C, and is refused.
-    values: dict[str, Any] = {"format_version": FORMAT_VERSION if needs_version_2(system) else 1}
+    values: dict[str, Any] = {"format_version": FORMAT_VERSION if needs_version_2(system) or structure else 1}
     if system.period is not None:
         values["period"] = float(system.period)
     D = {} if system.D is None else _small("D", system.D)
     if path.suffix.lower() == FOLDER_SUFFIX:
-        data = as_sparse(system)
+        data = structure or as_sparse(system)
         values |= {name: _shared_out(value, comm) for name, value in D.items()}
         values |= _large(data, lambda rows, transpose: _distributed(rows, data.layout, transpose))
-        folder.write(path, values, stored_extras(system), comm)
+        folder.write(path, values, arrays, comm)
         return
     whole = system.data if isinstance(system.data, DenseSystem) else system.data.gathered()
-    values |= {name: gathered(value) for name, value in stored_extras(system).items()}
+    values |= {name: gathered(value) for name, value in arrays.items()}
     with collectively(comm):
         if comm.rank == 0:
             with atomic_path(path) as temporary:
-                _WRITERS[path.suffix.lower()](temporary, values | D | _whole(whole))
+                _WRITERS[path.suffix.lower()](temporary, values | D | _whole(whole, bool(structure)))
 
 
-def _whole(data: DenseSystem | SparseSystem) -> dict[str, Any]:
+def _whole(data: DenseSystem | SparseSystem, second_order: bool) -> dict[str, Any]:
     if isinstance(data, DenseSystem):
         return _small("A", data.A) | _small("B", data.B) | _small("C", data.C)
-    values = _large(data, lambda rows, transpose: rows.T if transpose else rows)
+    structure = structure_of(data) if second_order else None
+    values = _large(structure or data, lambda rows, transpose: rows.T if transpose else rows)
     return {
         name: np.stack(value, axis=-1) if isinstance(value, list) and not sp.issparse(value[0]) else value
         for name, value in values.items()
@@ -82,11 +90,16 @@ def _small(letter: str, matrix: PeriodicMatrix) -> dict[str, Any]:
     return {f"{letter}t": np.ascontiguousarray(np.moveaxis(matrix.samples(), 0, -1))}
 
 
-def _large(data: SparseSystem, stored: Callable[[Matrix, bool], Any]) -> dict[str, Any]:
+def _large(data: SparseSystem | Structure, stored: Callable[[Matrix, bool], Any]) -> dict[str, Any]:
     """The matrices in the basis that they are held in, each as `stored(rows, transpose)` gives it."""
-    values = {} if data.E is None else {"E": stored(data.E, False)}
-    for term, rows in zip(data.A.basis.terms, data.A.parts, strict=True):
-        values[term_name("A", term)] = stored(rows, False)
+    if isinstance(data, Structure):
+        values, squares = {"M": stored(data.M, False)}, {"D": data.D, "K": data.K}
+        if data.layout.any(abs(data.Vt.parts).sum()):
+            values |= _port("Cv", data.Vt, stored)
+    else:
+        values, squares = {} if data.E is None else {"E": stored(data.E, False)}, {"A": data.A}
+    for letter, matrix in squares.items():
+        values |= {term_name(letter, term): stored(rows, False) for term, rows in terms_of(matrix).items()}
     return values | _port("B", data.B, stored) | _port("C", data.Ct, stored)
 
 
@@ -94,7 +107,7 @@ def _port(letter: str, port: Port, stored: Callable[[Matrix, bool], Any]) -> dic
     basis, width = port.basis, port.width
     if isinstance(basis, SampleBasis) and basis.count > 1 and width == 1 and sp.issparse(port.parts):
         return {f"{letter}t": stored(port.parts, False)}
-    parts = [stored(port.parts[:, j * width : (j + 1) * width], letter == "C") for j in range(basis.count)]
+    parts = [stored(port.parts[:, j * width : (j + 1) * width], letter != "B") for j in range(basis.count)]
     if isinstance(basis, SampleBasis):
         return {f"{letter}t": parts} if basis.count > 1 else {letter: parts[0]}
     return {term_name(letter, term): part for term, part in zip(basis.terms, parts, strict=True)}

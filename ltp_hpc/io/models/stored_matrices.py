@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from mpi4py import MPI
 
 from ltp_hpc.errors import InputError
@@ -17,13 +18,13 @@ from ltp_hpc.io.formats.common import FORMAT_VERSION, Variable, Variables, shape
 from ltp_hpc.io.formats.dofs import check_same_dofs, dofs_beside
 from ltp_hpc.io.formats.triplets import Entries
 from ltp_hpc.io.models.entries import Sizing
-from ltp_hpc.io.models.naming import missing_matrices, term_of
-from ltp_hpc.io.models.singular_mass import check_mass
+from ltp_hpc.io.models.naming import SENSORS, SQUARES, missing_matrices, spoken, term_of
+from ltp_hpc.io.models.second_order import PARAMETERS
 from ltp_hpc.io.models.time_axis import doubts, state_count, with_time_last
 from ltp_hpc.io.models.triangles import could_be_half, mirrored, sides
 from ltp_hpc.linalg.layout import to_dense
 from ltp_hpc.linalg.parallel import Comm, collectively, on_root
-from ltp_hpc.progress import warn
+from ltp_hpc.progress import silence, warn
 from ltp_hpc.systems.forms import Fourier, LocalRows, Samples, real_matrix
 from ltp_hpc.systems.system import LTPSystem, checked_period, from_root
 from ltp_hpc.text import listed
@@ -58,6 +59,19 @@ def read_number(variable: Variable, comm: Comm) -> float | None:
     if isinstance(value, LocalRows):
         value = comm.bcast(value.layout.gather(value.rows))
     return next(map(float, to_dense(value).ravel()), None)
+
+
+def stored_parameters(variables: Variables, given: Mapping[str, Any], comm: Comm) -> dict[str, Any]:
+    """The speed and the damping of a structure: those `given`, or else the file's."""
+    found = {}
+    for name in PARAMETERS[:-1]:  # a file's `modes` are likelier to be shapes than a count
+        if name in variables and name not in given:
+            value = _real(variables[name].load(comm), variables[name].name, comm)
+            if isinstance(value, LocalRows):
+                value = comm.bcast(value.layout.gather(value.rows))
+            if numbers := np.ravel(to_dense(getattr(value, "table", value))).tolist():
+                found[name] = numbers[0] if len(numbers) == 1 else numbers
+    return found | dict(given)
 
 
 def checked_version(chosen: Variables, comm: Comm) -> float | None:
@@ -105,11 +119,12 @@ class Reading:
 class StoredMatrices:
     """A file's real, finite matrices by their standard names, with the samples of X under Xt, time last.
 
-    `labels` are the file's names for them, and `readings` what was done to them.
+    `labels` are the file's names for them, and `readings` what was done to them. Only a structure has `parameters`.
     """
 
     path: Path
     comm: Comm
+    parameters: dict[str, Any] | None = None
     values: dict[str, Any] = field(default_factory=dict)
     labels: dict[str, str] = field(default_factory=dict)
     readings: dict[str, Reading] = field(default_factory=dict)
@@ -122,11 +137,13 @@ class StoredMatrices:
         names: list[str],
         comm: Comm,
         readings: Mapping[str, Reading] | None = None,
+        parameters: dict[str, Any] | None = None,
+        ports: bool = True,
     ) -> StoredMatrices:
         """Read the `chosen` of a file's variables, `names`, and refuse it with every problem found."""
         checked_version(chosen, comm)
-        contents = cls(path, comm)
-        missing = missing_matrices(chosen, names)
+        contents = cls(path, comm, parameters)
+        missing = missing_matrices(chosen, names, "ABC" if ports else "A", parameters is not None)
         problems = [missing] if missing else []
         for name, variable in chosen.items():
             try:
@@ -134,15 +151,19 @@ class StoredMatrices:
                     contents._add(name, variable, (readings or {}).get(name, Reading()))
             except InputError as error:
                 problems.append(str(error))
-        if problems:
-            try:
-                check_mass(np.ones(1) if isinstance(E := contents.values.get("E"), Entries | None) else E)
+        if ports and problems == [missing] and "E" in chosen and not missing_matrices(chosen, names, "A"):
+            try:  # ports would be added in vain to equations that are refused
+                with silence():
+                    cls.read(path, chosen, names, comm, readings, parameters and {}, ports=False).system(1.0)
             except InputError as error:
                 problems.append(str(error))
+        if problems:
             raise InputError("; also, ".join(problems[:4]))
-        files = [variable.file for name, variable in chosen.items() if name[0] in "AE" and variable.file]
-        ports = [variable.file for name, variable in chosen.items() if name[0] in "BC" and variable.file]
-        on_root(comm, check_same_dofs, files + ports)
+        files = [variable.file for name, variable in chosen.items() if name[0] in SQUARES and variable.file]
+        others = [
+            variable.file for name, variable in chosen.items() if name[0] in "B" + SENSORS and variable.file
+        ]
+        on_root(comm, check_same_dofs, files + others)
         sizing = Sizing(
             contents.values, contents.labels, lambda: on_root(comm, dofs_beside, files), contents._warn
         )
@@ -153,6 +174,9 @@ class StoredMatrices:
             if reading.scale != 1:
                 contents.values[name] = _scaled(contents.values[name], reading.scale)
         return contents
+
+    def _spoken(self, name: str) -> str:
+        return spoken(name, self.parameters is not None)
 
     def _warn(self, message: str) -> None:
         warn(f"{self.path}: {message}", self.comm)
@@ -169,21 +193,27 @@ class StoredMatrices:
             value = replace(value, implies_symmetry=False)
         value = _real(value, variable.name, self.comm)
         if not value if isinstance(value, list) else 0 in value.shape:
-            if name[0] in "DE":
+            if name[0] in ("DE" if self.parameters is None else "ΔΓΨ"):
                 return  # MATLAB's [] for a matrix that is absent
             raise InputError(f"{variable.name} is empty: give it its entries")
         if isinstance(value, list) or len(value.shape) > 2:
             if term_of(name) or name[0] + "t" in self.values:
-                raise InputError(f"{variable.name} must be one matrix, not samples: those go in {name[0]}t")
+                raise InputError(
+                    f"{variable.name} must be one matrix, not samples: those go in {self._spoken(name[0])}t"
+                )
             name = name[0] + "t"
-        if name[0] == "E" and name != "E":
-            raise InputError(f"{variable.name} is periodic, but E must be one constant matrix")
+        if name[0] in "EΓ" and name[1:]:
+            raise InputError(
+                f"{variable.name} is periodic, but {self._spoken(name[0])} must be one constant matrix"
+            )
         self.values[name], self.labels[name], self.readings[name] = value, variable.name, reading
 
     def _complete_triangles(self, sizing: Sizing, advise: bool) -> None:
         """Mirror the triangles of A and E that the case or the format calls symmetric, and warn of likely others."""
-        filled = {name: sides(value) for name, value in self.values.items() if name[0] in "AE"}
+        filled = {name: sides(value) for name, value in self.values.items() if name[0] in SQUARES}
         triangles = [name for name in filled if len(filled[name]) == 1]
+        if "Γ" in triangles:
+            raise InputError(f"{self.labels['Γ']} holds one triangle, but G is skew-symmetric: give both")
         unsaid = [
             name for name in triangles if self.readings[name].symmetric is None and name not in sizing.implied
         ]
@@ -197,7 +227,10 @@ class StoredMatrices:
             self.readings[name] = replace(self.readings[name], symmetric=symmetric)
             self.values[name] = mirrored(self.values[name]) if symmetric else self.values[name]
         if not (
-            advise and ("E" in unsaid or (A in unsaid and ("E" in filled or could_be_half(self.values[A]))))
+            advise
+            and (
+                {"E", "Δ"} & set(unsaid) or (A in unsaid and ("E" in filled or could_be_half(self.values[A])))
+            )
         ):
             return
         subject = listed(self.labels[name] for name in unsaid) + (" holds" if len(unsaid) == 1 else " hold")
@@ -211,7 +244,7 @@ class StoredMatrices:
 
     def _origins(self) -> dict[str, str]:
         return {
-            name: f"{how.scale:g} × " * (how.scale != 1)
+            self._spoken(name): f"{how.scale:g} × " * (how.scale != 1)
             + self.labels[name]
             + " (mirrored)" * bool(how.symmetric)
             for name, how in sorted(self.readings.items())
@@ -229,16 +262,27 @@ class StoredMatrices:
                     f"{self.labels[name]} holds samples, so {terms[0]} cannot be added: keep one"
                 )
             stored, label = self.values[name], self.labels[name]
-            self.values[name] = with_time_last(stored, name[0], label, n)
-            for doubt in doubts(stored, self.values[name], name[0], n) if advise else []:
+            role = "A" if name[0] in SQUARES else "C" if name[0] in SENSORS else name[0]
+            self.values[name] = with_time_last(stored, role, label, n)
+            for doubt in doubts(stored, self.values[name], role, n) if advise else []:
                 self._warn(f"{label} {doubt}")
 
     def system(self, period: float | None) -> LTPSystem:
+        """A port that is absent, as it may be for a spectrum, is zero."""
         with self._explaining_names():
-            if "E" in self.values:
-                check_mass(self.values["E"])
-            A, B, C, D = map(self._form, "ABCD")
-            system = LTPSystem(A, B, C, D, E=self.values.get("E"), period=period, comm=self.comm)
+            A, B, C, D, E, damping, G, Cv = map(self._form, "ABCDEΔΓΨ")
+            if B is None or (C is None and Cv is None):
+                B, C, Cv, D = sp.csc_matrix((self.n, 1)), sp.csr_matrix((1, self.n)), None, None
+            if self.parameters is None:
+                system = LTPSystem(A, B, C, D, E=E, period=period, comm=self.comm)
+            else:
+                if damping is None and getattr(C, "shape", ()) == (self.n, self.n) and self.n > 1:
+                    self._warn(
+                        f"{self.labels['C']} is read as {self.n} outputs: if it is the damping, call it D"
+                    )
+                system = LTPSystem.second_order(
+                    E, damping, A, B, C, Cv, G=G, period=period, comm=self.comm, **self.parameters
+                )
         system.origins = self._origins()
         return system
 
@@ -260,7 +304,7 @@ class StoredMatrices:
             words = str(error).replace(",", " ").split()
             stored: dict[str, list[str]] = {}
             for name, label in self.labels.items():
-                stored.setdefault(name[0], []).append(label)
+                stored.setdefault(self._spoken(name[0]), []).append(label)
             notes = [
                 f"{letter} is {' + '.join(labels[:4])}{' + ...' * (len(labels) > 4)}"
                 for letter, labels in stored.items()

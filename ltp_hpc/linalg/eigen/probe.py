@@ -18,7 +18,7 @@ from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.adi.iteration import ADI, CheckedADI, Gain
 from ltp_hpc.linalg.adi.shifts import ProjectionShifts, ShiftStrategy, SpectrumShifts, SplitShifts
 from ltp_hpc.linalg.eigen.eigenpair import verified_eigenvalue
-from ltp_hpc.linalg.layout import Array, Layout
+from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.solvers.ksp import ROUNDING, SolverStatistics
 from ltp_hpc.linalg.solvers.pencil import SparsePencil
 from ltp_hpc.linalg.solvers.rates import Rates
@@ -38,8 +38,9 @@ def check_steps(adi: ADI, goal: str, most_steps: int, statistics: SolverStatisti
         )
 
 
-def gaussian(layout: Layout) -> Array:
-    return ndtri((layout.random(_COLUMNS, seed=11).clip(-1 + 1e-15, 1 - 1e-15) + 1) / 2)
+def gaussian(pencil: SparsePencil, transposed: bool) -> Array:
+    uniform = (pencil.layout.random(_COLUMNS, seed=11).clip(-1 + 1e-15, 1 - 1e-15) + 1) / 2
+    return ndtri(uniform) * pencil.dynamic_rows(transposed)
 
 
 def adaptive_shifts(
@@ -139,7 +140,7 @@ def probe_stability(
     """A finished probe, or else an `UnstableError`. The shifts of an `interval` are tried first."""
     norm, suspects = pencil.layout.norm, Suspects(rates.origin)
     shifts = adaptive_shifts(pencil, rates, transposed, norm, interval)
-    probe = Probe(pencil, gaussian(pencil.layout), shifts, transposed, norm, observe)
+    probe = Probe(pencil, gaussian(pencil, transposed), shifts, transposed, norm, observe)
     while interval and not probe.finished and probe.adi.relative_residual < 1e3 * interval.weights.max():
         probe.step(most_steps)
     probe.adi.shifts = shifts = adaptive_shifts(pencil, rates, transposed, norm)

@@ -75,9 +75,9 @@ class _Search(Pencil):
         rough = tolerance > 1e-6
         start = self._without(self._right, self.random() + rough)  # the slowest mode is often of one sign
         basis = dominant_subspace(inverse, self.layout, count, start, tolerance, 4 if rough else None)[1]
-        if self.rates.stiff is None:
+        if self.rates.stiff is None and not self.layout.any(not self.pencil.dynamic_rows().all()):
             return basis
-        # What is left of the start in the stiff rows would swamp a product with A. One more solve clears it.
+        # What is left of the start in stiff or algebraic rows would swamp a product with A. One more solve clears it.
         basis = inverse(basis)
         return basis / np.sqrt(self.layout.sum((basis**2).sum(axis=0)))
 
@@ -146,7 +146,7 @@ def rightmost_eigenvalues(
     """
     search = _Search(pencil, rates := Rates.of(pencil))
     search.add(rates.origin, count)
-    adi = ADI(search, search.random(), ShiftStrategy(), floor=1e-7)
+    adi = ADI(search, search.random() * pencil.dynamic_rows(), ShiftStrategy(), floor=1e-7)
     while len(search.values) < pencil.layout.n:
         search.line = float(search.values[count - 1].real)
         if negative:

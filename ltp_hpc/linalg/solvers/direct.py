@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +26,7 @@ from ltp_hpc.linalg.petsc import (
     row_sizes,
 )
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
+from ltp_hpc.linalg.solvers.paired import PairedFactor
 
 PREFIX = "ltp_direct_"
 _BACKWARD_ERROR = 1e-12
@@ -191,13 +193,16 @@ class NarrowFactor(Resource):
         return np.asfortranarray(solution)
 
 
+Factorisation: TypeAlias = Factor | NarrowFactor | PairedFactor
+
+
 class SharedFactor(Resource):
     """A sequential factorisation that lives on the `holders`, who split the columns of each solve.
 
     Where a factor fits on one rank this beats a parallel solver, and ranks can factor different shifts at once.
     """
 
-    def __init__(self, layout: Layout, holders: list[int], factor: Factor | NarrowFactor | None) -> None:
+    def __init__(self, layout: Layout, holders: list[int], factor: Factorisation | None) -> None:
         super().__init__()
         self._layout, self._holders, self._factor = layout, holders, factor and self.own(factor)
         self.name, self.ksp_type = layout.comm.bcast(
@@ -233,8 +238,10 @@ class DirectSolver(Resource):
         sequential: bool,
         narrow: bool,
         statistics: SolverStatistics,
+        paired: bool = False,
     ) -> None:
         super().__init__()
+        self._paired = paired
         self._layout, self._symmetric, self._statistics = layout, symmetric, statistics
         self._shared = sequential and layout.comm.size > 1
         self._A, self._E = (sp.vstack(layout.comm.allgather(X), "csr") if self._shared else X for X in (A, E))
@@ -242,18 +249,24 @@ class DirectSolver(Resource):
         self._narrow = narrow and not any(name.startswith(PREFIX) for name in PETSc.Options().getAll())
         self.batch = layout.comm.size if self._shared else 1
 
-    def _factor(self, shift: complex, transposed: bool, layout: Layout) -> Factor | NarrowFactor:
+    def _factor(self, shift: complex, transposed: bool, layout: Layout) -> Factorisation:
+        if self._paired:
+            return PairedFactor(self._A, self._E, shift, layout, self._factor_of)
         rows = shift * self._E - self._A
-        rows = rows.T.tocsr() if transposed else rows
-        if shift.imag and self._narrow and layout.comm.size == 1:
+        return self._factor_of(
+            rows.T.tocsr() if transposed else rows, layout, self._symmetric and not shift.imag
+        )
+
+    def _factor_of(self, rows: Matrix, layout: Layout, definite: bool) -> Factor | NarrowFactor:
+        if np.iscomplexobj(rows) and self._narrow and layout.comm.size == 1:
             return NarrowFactor(rows)
-        return Factor(rows, layout, self._symmetric and not shift.imag)
+        return Factor(rows, layout, definite)
 
     def set_up(self, shifts: list[complex], transposed: bool, width: int) -> list[DirectSolve]:
         comm = self._layout.comm
-        factors: list[Factor | NarrowFactor | SharedFactor] = []
+        factors: list[Factorisation | SharedFactor] = []
         # Only the untransposed solve takes many columns at once, so factor the orientation in use.
-        flipped = transposed and (self._shared or comm.size == 1)
+        flipped = transposed and not self._paired and (self._shared or comm.size == 1)
         if self._shared:
             copies = max(1, min(width // 4, comm.size))
             turns = self._next_holder + np.arange(len(shifts) * copies).reshape(-1, copies)
@@ -272,7 +285,7 @@ class DirectSolver(Resource):
 
 
 class DirectSolve(Resource):
-    def __init__(self, factor: Factor | NarrowFactor | SharedFactor, flipped: bool) -> None:
+    def __init__(self, factor: Factorisation | SharedFactor, flipped: bool) -> None:
         super().__init__()
         self._factor, self._flipped = self.own(factor), flipped
 

@@ -20,6 +20,7 @@ from ltp_hpc.linalg.schur import Schur, triangular_sylvester
 from ltp_hpc.linalg.solvers.direct import DirectSolver, parallel_solvers
 from ltp_hpc.linalg.solvers.iterative import IterativeSolver
 from ltp_hpc.linalg.solvers.ksp import ROUNDING, SolverStatistics
+from ltp_hpc.linalg.solvers.paired import halved
 from ltp_hpc.linalg.solvers.planning import Plan, Use, plan_solves
 from ltp_hpc.linalg.solvers.separable import SeparableSolve, SeparableSolver
 from ltp_hpc.progress import warn
@@ -79,7 +80,7 @@ class SparsePencil(Resource, Pencil):
     """A distributed pencil, from this rank's CSR rows. It keeps the solvers of the shifts last used.
 
     A solver that fails is replaced by a stronger one, with a warning.
-    `width` is the number of right-hand sides to expect.
+    `width` is the number of right-hand sides to expect. `paired` says that a `PairedFactor` suits it.
     """
 
     def __init__(
@@ -93,11 +94,16 @@ class SparsePencil(Resource, Pencil):
         width: int = 1,
         statistics: SolverStatistics | None = None,
         use: Use = "solves",
+        paired: bool = False,
     ) -> None:
         super().__init__()
         self.layout, self.rows, self.mass_rows, self._grid, self._width = layout, A, E, grid, width
         self.statistics = statistics or SolverStatistics()
-        self.plan = plan_solves(A, layout, grid, solver, width, use)
+        self._paired = paired and solver != "iterative"
+        if self._paired:
+            self.plan = plan_solves(A[1::2][:, ::2], halved(layout), None, "direct", width)
+        else:
+            self.plan = plan_solves(A, layout, grid, solver, width, use)
         self._cache: dict[tuple[complex, bool], Any] = {}
         self._expected: list[complex] = []
         self._tentative = False
@@ -109,9 +115,13 @@ class SparsePencil(Resource, Pencil):
         require_memory(needed * share, f"the {route} solver for {layout.n:,} unknowns", layout.comm)
         self._A = self.own(Operator(A, layout))
         self._E = None if E is None else self.own(Operator(E, layout))
+        self.symmetric = False
         self.symmetric = self._A.is_symmetric() and (
             self._E is None
-            or (self._E.is_symmetric() and not layout.any((diagonal_of(E, layout) <= 0).any()))
+            or (
+                self._E.is_symmetric()
+                and not layout.any(((diagonal_of(E, layout) <= 0) & (self.mass_sizes() > 0)).any())
+            )
         )
         self._ladder = self._solvers(solver == "auto" and use != "small entries")
         self._solver = self.own(next(self._ladder))
@@ -137,6 +147,10 @@ class SparsePencil(Resource, Pencil):
 
     def mass_sizes(self, transposed: bool = False) -> Array | float:
         return 1.0 if self._E is None else self._E.sizes(transposed and not self.symmetric)
+
+    def dynamic_rows(self, transposed: bool = False) -> Array:
+        """1 for each of this rank's rows that is no algebraic equation, and else 0, as a column."""
+        return np.broadcast_to(np.sign(self.mass_sizes(transposed)), self.layout.local)[:, None]
 
     @contextmanager
     def tentatively(self) -> Iterator[None]:
@@ -243,7 +257,14 @@ class SparsePencil(Resource, Pencil):
             self._make_room(2 * share, _MOST_CACHED)
             E = identity_rows(layout) if self.mass_rows is None else self.mass_rows
             yield DirectSolver(
-                self.rows, E, layout, self.symmetric, sequential, plan.separator <= _NARROW, self.statistics
+                self.rows,
+                E,
+                layout,
+                self.symmetric,
+                sequential,
+                plan.separator <= _NARROW,
+                self.statistics,
+                self._paired,
             )
 
     def _make_room(self, bytes_each: float, wanted: int) -> None:

@@ -30,7 +30,9 @@ class Rates:
         layout, rates = pencil.layout, pencil.sizes(0.0)
         if (E := pencil.mass_rows) is not None:
             masses = pencil.mass_sizes()
-            rates = rates * masses / diagonal_of(E, layout) ** 2 if pencil.symmetric else rates / masses
+            with np.errstate(divide="ignore", invalid="ignore"):
+                rates = rates * masses / diagonal_of(E, layout) ** 2 if pencil.symmetric else rates / masses
+            rates = np.where(masses, rates, 0.0)  # an algebraic equation has no rate
         decades = np.floor(np.log10(rates[rates > 0])).astype(int) + _DECADES
         counts = layout.sum(np.bincount(decades, minlength=2 * _DECADES))
         filled = np.flatnonzero(counts)
@@ -48,6 +50,6 @@ class Rates:
     def quotient(self, pencil: SparsePencil, start: Array) -> float:
         """About the mean rate of E⁻¹ start, without its stiff rows."""
         load = start @ np.cos(np.arange(start.shape[1]) ** 2) * (1 if self.stiff is None else ~self.stiff)
-        state = load / pencil.mass_sizes()
+        state = load / np.where(masses := pencil.mass_sizes(), masses, np.inf)
         sums = pencil.layout.sum([-state @ pencil.apply_A(state[:, None])[:, 0], state @ load])
         return float(sums[0] / sums[1]) if sums[1] else 0.0

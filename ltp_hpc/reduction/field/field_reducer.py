@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import scipy.linalg as la
 from mpi4py import MPI
 
 from ltp_hpc.analysis.h2.series import Series
@@ -24,7 +25,7 @@ from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Resource
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
-from ltp_hpc.progress import advance, silence
+from ltp_hpc.progress import advance, silence, warn
 from ltp_hpc.reduction.field.basis import FINEST, StateBasis
 from ltp_hpc.reduction.field.projection import Projection
 from ltp_hpc.systems.dense import DenseSystem
@@ -38,6 +39,7 @@ _BLOCK_ENTRIES, _FEWEST_COLUMNS = 12_000_000, 8  # of one tall block on a rank, 
 _FIRST_TAIL, _SECOND_TAIL, _MODEL_TAIL = 0.4, 0.08, 0.02
 _FIRST_SLACK, _SECOND_SLACK = 0.03, 2e-3
 _USUAL_EXCESS = 1.2  # of a model's error over that of the best estimate in its basis
+_FIRST_PERIODS, _MISLEADING = 4, 0.04  # a relative error within those
 _CLOSE, _MOST_TRIALS, _MOST_ROUNDS = 0.95, 6, 4
 
 
@@ -227,7 +229,30 @@ class FieldReducer(Resource):
         dynamics, mixing = DenseSystem.zero(data.inputs, data.outputs, data.period), np.zeros((0, 1))
         if order:
             dynamics, mixing = on_root(self._comm, partial(self._dense, order))
+        if order and data.period:
+            self._warn_of_slow_modes(on_root(self._comm, self._early_share, order), error)
         return FieldModel(dynamics, self._basis.keep(order), mixing, error, uncertainty, self._run.guarantee)
+
+    def _early_share(self, order: int) -> float:
+        """The part of a model's norm that its response has within the first periods."""
+        small, turn = self._projection.model(order)
+        dense = small.dense()
+        Q, lift = dense.A.mean, dense.B.lift()
+        gramian, step = (
+            la.solve_continuous_lyapunov(Q, -lift @ lift.T),
+            turn @ la.expm(_FIRST_PERIODS * (dense.period or 0.0) * Q),
+        )
+        whole, late = (np.vdot(X @ gramian, X) for X in (turn, step))
+        return math.sqrt(max(1 - late / whole, 0.0)) if 0 <= late <= whole else 1.0
+
+    def _warn_of_slow_modes(self, share: float, error: float) -> None:
+        if (early := error / math.hypot(share, error)) > max(_MISLEADING, 3 * error):
+            warn(
+                f"the part cools so slowly that the norms hide its first {_FIRST_PERIODS} periods, where "
+                f"the field may be {early:.0%} off, and so may the hot spot and the outputs: for those, "
+                f"reduce with --tolerance {error * min(error / early, 0.1):.0e}, and compare",
+                self._comm,
+            )
 
     def _dense(self, order: int) -> tuple[DenseSystem, Array]:
         small, turn = self._projection.model(order)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from ltp_hpc.reduction.irka_iteration import HIGH_ORDER
 from ltp_hpc.reduction.optimal.optimiser import Found, Optimiser, Starts
 from ltp_hpc.systems.dense import DenseSystem
 
@@ -73,6 +74,8 @@ class Ladder:
         error = (found := self._descent(order, goal)).error
         if error <= max(goal, self.optimiser.noise):
             return True
+        if order > HIGH_ORDER:  # descents gain little there, and cost much
+            return bool(goal) or error <= self.starts(order - 1).best.error
         bar, gain = goal or error, error / self.starts(order).best.error
         for lower in range(order - 1, max(order - 1 - _LOOK_BACK, 0), -1):
             hope = min(max(gain**2, _HOPE * gain), _HOPE)

@@ -14,6 +14,7 @@ from ltp_hpc.reduction.irka import Irka
 from ltp_hpc.reduction.irka_iteration import irka_on_surrogate
 from ltp_hpc.reduction.method import Method, Outcome
 from ltp_hpc.reduction.optimal.ladder import Ladder
+from ltp_hpc.reduction.optimal.modal_starts import ModalStarts
 from ltp_hpc.reduction.optimal.optimiser import Optimiser
 from ltp_hpc.reduction.optimal.race import race
 from ltp_hpc.reduction.problem import Problem
@@ -31,6 +32,7 @@ class Optimal(Method):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._current: Ladder | None = None
+        self._modal: ModalStarts | None = None
         self._settled: dict[int, DenseSystem] = {}
 
     def _error(self, model: DenseSystem) -> float:
@@ -41,6 +43,16 @@ class Optimal(Method):
         return np.inf if error is None else error
 
     def _baseline(self, order: int, rival: float) -> Outcome:
+        """Algorithm 1; for a structure, a modal truncation if that is better."""
+        found, surrogate = [self._by_irka(order, rival)], self.problem.surrogate
+        if surrogate.route_taken == "modal" and order < surrogate.kernel().system.n:
+            if self._modal is None or self._modal.kernel is not surrogate.kernel():
+                self._modal = ModalStarts(surrogate.kernel())
+            most = self.problem.request.harmonics
+            found += [Outcome(x if most is None else x.truncated(most)) for x in self._modal.of_order(order)]
+        return min(found, key=lambda outcome: self._error(outcome.model))
+
+    def _by_irka(self, order: int, rival: float) -> Outcome:
         irka, rough = self.problem.method(Irka), self.problem.balancing().truncation(order)
         if not irka.known(order) and self._error(rough) > _FAR_BEHIND * rival:
             return Outcome(rough)

@@ -18,7 +18,7 @@ from ltp_hpc.analysis.h2.balancing import Balancing
 from ltp_hpc.analysis.h2.one_sided import with_constant_input
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.errors import NumericalError
-from ltp_hpc.reduction.irka_iteration import irka_on_surrogate
+from ltp_hpc.reduction.irka_iteration import HIGH_ORDER, irka_on_surrogate
 from ltp_hpc.reduction.method import Outcome
 from ltp_hpc.reduction.optimal.descent import Descent, budget_for, step_cost
 from ltp_hpc.reduction.optimal.objective import Fit, Modes, Target
@@ -158,7 +158,10 @@ class Optimiser:
         return Starts(models, min(found, key=lambda each: max(each.error, self.noise)))
 
     def needs_descent(self, starts: Starts, goal: float) -> bool:
-        return starts.best.error > max(goal, self.noise)
+        """A search among high orders goes by the starts, and only its result is polished."""
+        return starts.best.error > max(goal, self.noise) and not (
+            goal and starts.best.outcome.model.n > HIGH_ORDER
+        )
 
     def entrants(self, starts: Starts, goal: float = 0.0) -> dict[Descent, _Side]:
         """The descents to `race`, and the side of each."""

@@ -16,16 +16,13 @@ from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.systems.system import LTPSystem
 
 LAST_NAN = np.vstack([A[:3], [0, 0, 0, np.nan]])
-LAPLACIAN = E - np.diag(E.sum(axis=1))
 
 
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("unsupported/MNA_1.mat", "no C .*add the output matrix.*E is singular.*eliminate"),
+        ("unsupported/MNA_1.mat", "no C .*add the output matrix.*index is above 1"),
         ("unsupported/Orr-Som.mat", "no B or C .*A is complex"),
-        ("unsupported/bips98_606.mat", "E is singular.*eliminate"),
-        ("unsupported/LF10.mat", "no A; M and K .*second-order.*write it in first order"),
         ("windturbine/cart3.mat", 'TOML case.*A = "AMat", B = "BMat", C = "CMat", D = "DMat"'),
     ],
 )
@@ -55,10 +52,8 @@ def test_public_files_that_are_not_models(data, name, message):
         ({"A": None, "At": cells([A, LAST_NAN])}, "sample 2 of At holds NaN"),
         ({"A": None, "one": PLAIN, "two": PLAIN}, "structs one and two each hold a model"),
         ({"A": None, "format_version": 3}, "format_version is 3.*upgrade"),
-        ({"E": np.diag([1.0, 1, 1, 0])}, "E is singular .1 of its 4 rows"),
-        ({"E": np.eye(4)[[0, 0, 2, 3]]}, "E is singular .its pattern"),
-        ({"E": LAPLACIAN}, "E is singular to rounding"),
-        ({"E": A @ LAPLACIAN @ A / 7}, "E is singular to rounding"),
+        ({"E": 0 * E}, "the mass matrix is zero"),
+        ({"E": np.diag([1.0, 1, 1, 0]), "A": A * (1 - np.diag([0, 0, 0, 1]))}, "index is above 1"),
     ],
 )
 def test_faulty_models(comm, folder, changes, message):

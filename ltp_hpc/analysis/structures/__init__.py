@@ -1,0 +1,1 @@
+"""Structures, by projections of M, D and K on one real basis."""
