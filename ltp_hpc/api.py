@@ -33,7 +33,6 @@ from ltp_hpc.io.models.save import save as save_system
 from ltp_hpc.io.models.stepped import is_stepped_file, load_stepped, save_stepped
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.stages import one_thread
-from ltp_hpc.models.resolution import warn_of_coarse_cells
 from ltp_hpc.progress import silence, warn
 from ltp_hpc.reduction.methods import method_named
 from ltp_hpc.reduction.optimal.optimal import Optimal
@@ -44,7 +43,7 @@ from ltp_hpc.reduction.reducing import reduce_whole, with_the_rest
 from ltp_hpc.reduction.report import Result
 from ltp_hpc.systems.route import DENSE_LIMIT
 from ltp_hpc.systems.stepped import SteppedModel
-from ltp_hpc.systems.system import Difference, LTPSystem, warn_of_other_periods
+from ltp_hpc.systems.system import Difference, LTPSystem, warn_of_coarse_cells, warn_of_other_periods
 
 _WRONG_FIELD = 0.02  # of the largest rise
 

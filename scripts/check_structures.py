@@ -112,9 +112,8 @@ def solid(folder: Path) -> Rows:
 
     def product(i: int, j: int) -> sp.spmatrix:
         """Of the derivatives along these axes."""
-        return reduce(sp.kron, (
-            rods[k][0] if k == i == j else slopes[k] if k == i else slopes[k].T if k == j else rods[k][1] for k in range(3)
-        )).tocsr()  # fmt: skip
+        mixed = [slopes[k] if k == i else slopes[k].T if k == j else rods[k][1] for k in range(3)]
+        return reduce(sp.kron, (rods[k][0] if k == i == j else mixed[k] for k in range(3))).tocsr()
 
     K = shear * sp.kron(sum(product(i, i) for i in range(3)), sp.identity(3), "csr")
     for i, j in np.ndindex(3, 3):

@@ -8,7 +8,6 @@ from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.models.case import Case
 from ltp_hpc.models.probes import Probe
 from ltp_hpc.progress import warn
-from ltp_hpc.systems.system import LTPSystem
 
 # Beyond these, in widths and in depths, the peak under the source is typically over 5 % off.
 _WIDEST_CELL, _DEEPEST_CELL = 0.75, 1.0
@@ -34,14 +33,3 @@ def warn_of_coarse_source(
             "be far off, whatever a reduced model's error: use smaller cells there, and compare",
             comm,
         )
-
-
-def warn_of_coarse_cells(system: LTPSystem, period: float) -> None:
-    """If the cells that suit the case's own speed do not suit this shorter period."""
-    for name, shortest in system.geometry.case.resolved.items() if system.geometry else ():
-        if period < shortest:
-            warn(
-                f"at periods below {shortest:.2g}, heat gets less than a cell deep under {name!r} in one pass. "
-                "The temperatures near it may then be far off: use smaller cells there, and compare",
-                system.comm,
-            )

@@ -63,6 +63,17 @@ def warn_of_other_periods(model: LTPSystem, shortest: float, longest: float) -> 
         )
 
 
+def warn_of_coarse_cells(system: LTPSystem, period: float) -> None:
+    """If the cells that suit the case's own speed do not suit this shorter period."""
+    for name, shortest in system.geometry.case.resolved.items() if system.geometry else ():
+        if period < shortest:
+            warn(
+                f"at periods below {shortest:.2g}, heat gets less than a cell deep under {name!r} in one pass. "
+                "The temperatures near it may then be far off: use smaller cells there, and compare",
+                system.comm,
+            )
+
+
 def _communicator_of(matrix: Any, comm: Comm) -> Comm:
     return communicator(matrix.getComm() if comm is None and isinstance(matrix, PETSc.Mat) else comm)
 

@@ -18,11 +18,10 @@ from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.solvers.planning import check_solver
-from ltp_hpc.models.resolution import warn_of_coarse_cells
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.stepped import SteppedModel
-from ltp_hpc.systems.system import LTPSystem, warn_of_other_periods
+from ltp_hpc.systems.system import LTPSystem, warn_of_coarse_cells, warn_of_other_periods
 
 _MOST_PLOT_STEPS = 4000
 Watcher = Callable[[int, Array], None]  # is given the index of a time, and the states from then on as columns

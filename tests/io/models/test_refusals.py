@@ -68,7 +68,7 @@ def test_a_badly_scaled_or_permuted_mass_matrix_is_not_singular(comm, folder):
         scales @ E @ scales,
         scales @ E @ np.linalg.inv(scales),
         E[::-1],
-        LAPLACIAN + 1e-9 * np.eye(4),
+        E - np.diag(E.sum(axis=1)) + 1e-9 * np.eye(4),
     ):
         assert load(written(comm, folder / "m.npz", PLAIN | {"E": mass})).n == 4
 
