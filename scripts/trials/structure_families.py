@@ -57,9 +57,13 @@ def lumped(rng: Random) -> Model:
     dampers = 2 * ratio * first * masses * (1 + pick(rng, 0, 3) * rng.random(elements))
     places = [unit(elements, j) for j in rng.integers(elements // 3, elements, 4)]
     ends = ports(rng, places[:2], places[2:])
-    model = _in_first_order((condensed + condensed.T) / 2, np.diag(dampers), np.diag(masses), ends, False)
+    beta = ratio / first * (elements > 7)  # the references can resolve only so many sharp peaks
+    condensed = (condensed + condensed.T) / 2
+    model = _in_first_order(condensed, np.diag(dampers) + beta * condensed, np.diag(masses), ends, False)
+    if beta:  # the slopes, which no port sees, relax at this rate
+        model.exponent = max(model.exponent, Figure(-1 / beta, 1e-9 / beta))
     model.mismatch = 1e-15 * elements**4 / ratio  # what condensing loses
-    model.written = {"K": sp.csc_matrix(K)}
+    model.written = {"K": sp.csc_matrix(K), "rayleigh": [0.0, beta]}
     for name, values in (("M", masses), ("D", dampers)):
         model.written[name] = sp.diags(np.kron(values, [1, 0]), format="csc")
     for key, X in ends.items():

@@ -119,7 +119,9 @@ def test_instability_is_refused_with_its_cause():
 
 
 @pytest.mark.parametrize("beta", [0.0, RAYLEIGH[1]])
-def test_points_with_no_mass(beta):
+@pytest.mark.parametrize("all_modes", [False, True])
+def test_points_with_no_mass(beta, all_modes, monkeypatch):
+    monkeypatch.setattr(symmetric, "DENSE_MODES", N * all_modes)
     M, K = chain(N)
     heavy = np.arange(N) % 3 != 1
     M, K, ends = sp.diags(M.diagonal() * heavy), K.toarray(), (at(N, 20), at(N, 48).T)

@@ -131,7 +131,8 @@ class ProportionalProjection(Projection):
         ratio = min((damping.alpha + damping.beta * lowest) / (2 * np.sqrt(lowest)), 1.0)
         solves = max(pencil.refined_error, min(pencil.error, 1e-12)) * (1 + pencil.shift / lowest)
         dampers = damping.alpha * inverses + damping.beta * (1 - pencil.shift * inverses)
-        excess = np.abs(self._excess / dampers)
+        heavy = inverses > NO_MASS * pencil.modes.inverses[0]
+        excess = np.abs(self._excess[heavy] / dampers[heavy])
         left = ratio * excess.max(initial=0.0) + excess[-1:].sum()
         return solves * (10 + 1 / ratio) + left, 10 * solves + left
 
