@@ -38,17 +38,26 @@ if TYPE_CHECKING:
     )
     from ltp_hpc.systems.forms import Fourier, Samples
     from ltp_hpc.systems.system import LTPSystem
+    from ltp_hpc.systems.time_invariant import from_control, to_control
 
 __version__ = "0.1.0"
 __all__ = [
     "Fourier", "InputError", "Interrupted", "LTPError", "LTPSystem", "NumericalError", "Samples", "UndecidedError",
     "UnstableError", "compare_responses", "compare_simulations", "discretize", "floquet",
-    "h2_inner_product", "h2_norm",
+    "from_control", "h2_inner_product", "h2_norm",
     "harmonic_transfer_function", "impulse_response", "load", "measure_norm", "models", "reduce", "response", "save",
-    "save_fields", "simulate", "spectrum", "subsystems", "sweep",
+    "save_fields", "simulate", "spectrum", "subsystems", "sweep", "to_control",
 ]  # fmt: skip
 
-_HOMES = "errors", "systems.forms", "api", "analysis.spectrum", "analysis.response", "analysis.comparison"
+_HOMES = (
+    "errors",
+    "systems.forms",
+    "systems.time_invariant",
+    "api",
+    "analysis.spectrum",
+    "analysis.response",
+    "analysis.comparison",
+)
 
 
 def __getattr__(name: str) -> Any:

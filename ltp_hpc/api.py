@@ -41,9 +41,11 @@ from ltp_hpc.reduction.problem import Request
 from ltp_hpc.reduction.reducer import DEFAULT_TOLERANCE, Reducer
 from ltp_hpc.reduction.reducing import reduce_whole, with_the_rest
 from ltp_hpc.reduction.report import Result
+from ltp_hpc.reduction.scaling import output_norms, with_output_gains
 from ltp_hpc.systems.route import DENSE_LIMIT
 from ltp_hpc.systems.stepped import SteppedModel
 from ltp_hpc.systems.system import Difference, LTPSystem, warn_of_coarse_cells, warn_of_other_periods
+from ltp_hpc.systems.time_invariant import from_control, is_state_space
 
 _WRONG_FIELD = 0.02  # of the largest rise
 
@@ -53,6 +55,8 @@ def require_system(system: Any, purpose: str) -> LTPSystem:
         raise InputError(
             f"an ltv-bt model lives on a time grid and is for simulation only, not for {purpose}"
         )
+    if is_state_space(system):
+        return from_control(system)
     if not isinstance(system, LTPSystem):
         raise InputError(f"{purpose} needs an LTPSystem, not a {type(system).__name__}")
     return system
@@ -61,8 +65,8 @@ def require_system(system: Any, purpose: str) -> LTPSystem:
 def load(source: str | Path, *, comm: Any = None, **options: Any) -> LTPSystem | SteppedModel:
     """A model file, a folder of matrices, a TOML case, or a built-in model by name.
 
-    The options are `period`, `modulate`, `grid`, `samples`, `settings` (a dict of what `--set` takes), and
-    `ports=False` for a file that lacks B or C.
+    The options are `period`, `modulate`, `grid`, `samples`, `settings` (a dict of what `--set` takes), `inputs` and
+    `outputs` (those to keep), and `ports=False` for a file that lacks B or C.
     """
     if is_stepped_file(source, comm):
         return load_stepped(source, comm)
@@ -81,9 +85,8 @@ def save(model: LTPSystem | SteppedModel, path: str | Path) -> None:
 
 def discretize(model: LTPSystem, step: float, speed: float = 1.0) -> DiscreteModel:
     """The exact discrete-time matrices of a small model for inputs that are held, as its C and its FMU use them."""
-    found = on_root(
-        model.comm, discrete_model, modal_form(require_system(model, "discretising")), step, speed
-    )
+    model = require_system(model, "discretising")
+    found = on_root(model.comm, discrete_model, modal_form(model), step, speed)
     if model.period:
         warn_of_other_periods(model, model.period / speed, model.period / speed)
     return found
@@ -186,6 +189,7 @@ def reduce(
     scheme: str | None = None,
     with_field: bool = False,
     periods: tuple[float, float] | str | None = None,
+    scale: str | None = None,
 ) -> Result:
     """A stable reduced model of this `order`, or the smallest found within a relative `tolerance` (1e-3).
 
@@ -195,11 +199,14 @@ def reduce(
     the full model, and `bases` asks for the projection bases. The next four arguments are those of
     `simulate`: the training run of "pod", and the time grid of "ltv-bt". `with_field` makes the model give the
     whole state too. With `periods`, (low, high), it holds for all periods between, by "irka" or "bt".
+    `scale="outputs"` makes each output count relative to its own norm.
     """
     timing = _given(input=input, until=until, step=step, scheme=scheme)
-    kind = method_named(method, full_order)
-    span = None if periods is None else checked_periods(periods, require_system(system, "a reduction"))
-    own = require_system(system, "a reduction").period
+    kind, system = method_named(method, full_order), require_system(system, "a reduction")
+    if scale not in (None, "outputs") or (scale and kind.on_its_own):
+        raise InputError('`scale` can only be "outputs", and needs a method that has an H2 error')
+    span = None if periods is None else checked_periods(periods, system)
+    own = system.period
     if span:
         warn_of_coarse_cells(system, span[0])
     if span and own and all(port_harmonics(system)) and not span[0] <= own <= span[1]:
@@ -211,8 +218,14 @@ def reduce(
     if kind.on_its_own:
         return kind.on_its_own(system, request)
     request = request if order else replace(request, tolerance=tolerance or DEFAULT_TOLERANCE)
-    with _reducer(system, request, checkpoint) as reducer:
+    norms = output_norms(system, solver) if scale else None
+    with _reducer(
+        system if norms is None else with_output_gains(system, 1 / norms), request, checkpoint
+    ) as reducer:
         result = reduce_whole(reducer, kind, request)
+    if norms is not None and isinstance(result.model, LTPSystem):
+        result.report.update(output_scales=norms)
+        result = replace(result, model=with_output_gains(result.model, norms))
     if own and system.period != own and isinstance(result.model, LTPSystem):
         with silence():  # speeds are multiples of the model's own, also where the range leaves that out
             model = result.model.with_period(own * result.model.cycles / system.cycles)
@@ -237,14 +250,14 @@ def sweep(
     scheme: str | None = None,
 ) -> list[Result]:
     """`reduce` for each method and order, with the full-order work done once. It goes on past unstable models."""
-    orders = list(orders)
+    orders, system = list(orders), require_system(system, "a sweep")
     kinds = [method_named(name) for name in ([methods] if isinstance(methods, str) else methods)]
     if not (orders and kinds) or any(kind.on_its_own for kind in kinds):
         raise InputError("a sweep needs orders, and methods that have an H2 error: optimal, irka, bt or pod")
     timing = _given(input=input, until=until, step=step, scheme=scheme)
     request = Request(None, None, harmonics, solver, accuracy, timing=timing)
     for kind, order in product(kinds, orders):
-        kind.check(require_system(system, "a sweep"), replace(request, order=order))
+        kind.check(system, replace(request, order=order))
     with _reducer(system, request, checkpoint) as reducer:
         results = {kind: reducer.to_orders(kind, orders) for kind in dict.fromkeys(kinds)}
         return [with_the_rest(reducer, results[kind][order]) for kind, order in product(kinds, orders)]
@@ -264,7 +277,7 @@ def h2_norm(
     if method is not None:
         return math.sqrt(max(h2_inner_product(system, system, method=method, solver=solver), 0.0))  # type: ignore[arg-type]
     if not isinstance(system, Difference):
-        require_system(system, "the H2 norm")
+        system = require_system(system, "the H2 norm")
     return measure_norm(system, solver, accuracy).value
 
 
@@ -282,7 +295,7 @@ def h2_inner_product(
 @one_thread
 def floquet(system: LTPSystem) -> tuple[LTPSystem, FloquetForm]:
     """The Floquet-Fourier form of a small system, and the transform: Q, P(t), exponents, monodromy, residual."""
-    if require_system(system, "a Floquet transform").n > DENSE_LIMIT:
+    if (system := require_system(system, "a Floquet transform")).n > DENSE_LIMIT:
         raise InputError(
             f"a Floquet transform is dense, so it takes at most {DENSE_LIMIT} states, not {system.n}: "
             "spectrum, norm and reduce take a larger periodic A as it is"

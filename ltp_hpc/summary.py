@@ -56,7 +56,9 @@ def origin_rows(origins: Mapping[str, str] | None) -> Rows:
             if name[0] == letter
         ]
         texts += own if len(own) <= 3 else [*own[:2], f"{len(own) - 2} more terms"]
-    return [("matrices", ", ".join(texts) + "; no E" * (not {"E", "M"} & set(origins)))]
+    return [("matrices", ", ".join(texts) + "; no E" * (not {"E", "M"} & set(origins)))] + [
+        (key, origins[key]) for key in ["left out"] if key in origins
+    ]
 
 
 def cost_rows(report: Mapping[str, Any]) -> Rows:
@@ -120,7 +122,10 @@ def reduction_rows(report: Mapping[str, Any]) -> Rows:
     rows = [
         ("reduced", f"order {order}, {counted(report['harmonics'], 'harmonic')}, {state}"),
         ("method", method),
-        ("H2 norm", f"{report['h2_norm']:.7g}"),
+        (
+            "H2 norm",
+            f"{report['h2_norm']:.7g}" + ", with each output over its own norm" * ("output_scales" in report),
+        ),
     ]
     if not report["stable"]:
         return [*rows, ("H2 error", "not finite")]

@@ -12,7 +12,7 @@ from ltp_hpc import __version__
 from ltp_hpc.errors import InputError, suggestion
 
 _EPILOG = """\
-MODEL is a .mat or .npz file, a folder of exported matrices, a TOML case, or a built-in model:
+MODEL is a .mat or .npz file, a folder of matrices or .lin files, a TOML case, or a built-in model:
 heat1d, heat2d, heat3d, scanner2d, stirred2d, transmission-line, bridge, plate or rotor.
 Options with one dash go to PETSc.
 
@@ -55,6 +55,10 @@ def _setting(text: str) -> tuple[str, Any]:
         ) from None
 
 
+def _channels(text: str) -> list[int | str]:
+    return [int(word) if word.strip().isdecimal() else word for word in text.split(",")]
+
+
 def _orders(text: str) -> list[int]:
     orders: list[int] = []
     for part in text.split(","):
@@ -91,6 +95,13 @@ def _model_options(parser: argparse.ArgumentParser) -> None:
     add("--set", type=_setting, action="append", default=[], metavar="KEY=VALUE", help=text)
     add("--period", type=float, metavar="T", help="the period, where the model has none or another")
     add("--modulate", type=float, metavar="W", help="multiply input and output j by cos(jWt), and sum them")
+    for kind in ("inputs", "outputs"):
+        add(
+            f"--{kind}",
+            type=_channels,
+            metavar="LIST",
+            help=f"keep only these {kind}: names or numbers, with commas",
+        )
     add("--solver", default="auto", choices=["auto", "direct", "iterative"], help="of the full-order solves")
 
 
@@ -152,6 +163,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument(
         "--periods", metavar="LOW:HIGH", help="one model for all these periods, with its worst error"
     )
+    sub.add_argument("--scale", choices=["outputs"], help="count each output relative to its own norm")
     _reduction_options(sub)
 
     sub = command("norm", "compute the H2 norm, or the distance between two models")
@@ -181,6 +193,8 @@ def build_parser() -> argparse.ArgumentParser:
     text = "angular: LOW:HIGH:COUNT on a log scale, or a list (default: around the poles and ω)"
     sub.add_argument("--frequencies", type=_frequencies, metavar="LIST", help=text)
     sub.add_argument("--harmonics", type=int, metavar="N", help="give g_k for |k| up to N (default: 2)")
+    sub.add_argument("--db", action="store_true", help="plot the gain in decibels")
+    sub.add_argument("--hz", action="store_true", help="plot against hertz; all else stays angular")
     sub.add_argument("--compare", metavar="MODEL", help="a second model to show beside it")
 
     command(

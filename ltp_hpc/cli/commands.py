@@ -25,6 +25,7 @@ from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.stages import Stages
 from ltp_hpc.plots import figures as plots
+from ltp_hpc.plots.bode import plot_responses
 from ltp_hpc.reduction.report import report_of
 from ltp_hpc.summary import (
     counted,
@@ -66,6 +67,7 @@ def reduce(job: Job) -> int:
         bases=projects,
         with_field=arguments.with_field,
         periods=arguments.periods,
+        scale=arguments.scale,
         **_reduction_options(job),
     )
     report = result.report
@@ -174,7 +176,8 @@ def response(job: Job) -> int:
         for j, k, o, i in np.ndindex(found.values.shape)
     ]
     job.write(arguments.output, write_table, names, lines)
-    job.write(arguments.plot, plots.plot_responses, responses, f"{job.name}: harmonic transfer function")
+    title, channels = f"{job.name}: harmonic transfer function", (system.output_names, system.input_names)
+    job.write(arguments.plot, plot_responses, responses, title, *channels, arguments.db, arguments.hz)
     gains, floors = (np.linalg.norm(X, 2, axis=(2, 3)) for X in (found.values, found.noise))
     heads = ["frequency", *(f"|g_{k}|" for k in range(-harmonics, harmonics + 1))]
     cells = (

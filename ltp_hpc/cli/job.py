@@ -56,6 +56,8 @@ class Job:
             comm=comm,
             period=period,
             modulate=modulate,
+            inputs=arguments.inputs,
+            outputs=arguments.outputs,
             ports=arguments.command != "spectrum",
             **options,
         )

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ltp_hpc.analysis.response import Response
 from ltp_hpc.analysis.simulation.time_response import Simulation
 from ltp_hpc.errors import InputError
 from ltp_hpc.io.atomic import atomic_path
@@ -173,30 +172,6 @@ def plot_runs(
         _draw_outputs(panels[-1 - compared], first.times, outputs, names, panels[-1] if compared else None)
         panels[-1 - compared].set_ylabel(unit)
         panels[-1].set_xlabel("t")
-
-
-def plot_responses(path: str | Path, responses: Mapping[str, Response], title: str) -> None:
-    """A Bode plot for each harmonic. With several inputs or outputs: the largest gain, and the first phase."""
-    top = min(response.harmonics for response in responses.values())
-    with figure_at(path, max(2.7 * (2 * top + 1), 6), 5, title) as figure:
-        panels = figure.subplots(2, 2 * top + 1, sharex=True, sharey="row", squeeze=False)
-        for index, (name, response) in enumerate(responses.items()):
-            for k, (gain, phase) in zip(range(-top, top + 1), panels.T, strict=True):
-                g, dashes = response.values[:, response.harmonics + k], _DASHES[index % 4]
-                marker = "." if len(g) < 20 else ""
-                known = ~response.below_noise[:, response.harmonics + k].all(axis=(1, 2))
-                sizes = _positive(known * np.linalg.norm(g, 2, axis=(1, 2)))
-                angles = np.degrees(np.unwrap(np.angle(g[:, 0, 0]))) + 0 * sizes
-                gain.plot(response.frequencies, sizes, dashes, label=literal(name), marker=marker)
-                phase.plot(response.frequencies, angles, dashes, marker=marker)
-                gain.set_title(f"k = {k}")
-                phase.set(
-                    xlabel="angular frequency", xscale="log" if response.frequencies.min() > 0 else "linear"
-                )
-        _log_scale(panels[0, top])
-        panels[0, 0].set_ylabel("gain")
-        panels[1, 0].set_ylabel("phase, degrees")
-        panels[0, top].legend()
 
 
 def plot_sweep(

@@ -39,7 +39,7 @@ def checked_period(period: Any) -> float | None:
 
 def checked_names(names: Any, count: int, kind: str) -> tuple[str, ...]:
     """One for each input or output. An empty name stands for the usual u1 or y1."""
-    usual = numbered("u" if kind == "input" else "y", count)
+    usual = numbered({"input": "u", "output": "y", "state": "x"}[kind], count)
     names = usual if names is None else [names] if isinstance(names, str) else list(names)
     if len(names) != count or not all(isinstance(name, str) for name in names):
         raise InputError(f"{kind}_names must be a list of {count} texts, one for each {kind}")
@@ -114,6 +114,7 @@ class LTPSystem:
     comm: Comm
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
+    state_names: tuple[str, ...] = ()  # if its file has them
     origins: dict[str, str]  # for a model from files: the file or variable that became each matrix
     geometry: Any = None  # the case and its grid or mesh, for plots; None for a model that is only matrices
     field: Field | None = None

@@ -39,4 +39,4 @@ def with_constant_state_matrix(system: LTPSystem, strict: bool) -> tuple[LTPSyst
         changes |= {"periods": (period, period), "cycles": system.cycles * (1 + form.period_doubled)}
     elif system.field and not system.periods:  # or its bare state would pass for the field
         changes["periods"] = 0.0, np.inf
-    return system.changed(**changes, geometry=None, field=None, origins={}), form
+    return system.changed(**changes, geometry=None, field=None, origins={}, state_names=()), form

@@ -23,6 +23,10 @@ _BY_CONTENT = (
     (rb"(?im)^\*\s*USER ELEMENT[^\0]*^\*\s*MATRIX\s*,", _ELEMENTS),
     (rb"\A\s*\$MeshFormat|(?im:^\*NODE\s*(,|$))", _MESH),
     (rb"\A(# Created by Octave|Octave-1|\x89HDF)", _OCTAVE),
+    (
+        rb"\A\s*(Linearized model: P|This linearized model file)",
+        "is a linearisation of OpenFAST: end its name in .lin, and give it as MODEL or a case's `file`",
+    ),
     (rb"\Aversion https://git-lfs", "is a Git LFS pointer: fetch the file itself with git lfs pull"),
 )
 _BY_ENDING = {

@@ -23,7 +23,11 @@ from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.system import LTPSystem, as_dense, checked_names
 from ltp_hpc.text import numbered
 
-_NAMES = {"input": ("input_names", "InputName"), "output": ("output_names", "OutputName")}
+_NAMES = {
+    "state": ("state_names",),
+    "input": ("input_names", "InputName"),
+    "output": ("output_names", "OutputName"),
+}
 _COLUMNS_AT_A_TIME = 16
 
 
@@ -42,6 +46,8 @@ def needs_version_2(system: LTPSystem) -> bool:
 def stored_extras(system: LTPSystem) -> dict[str, Any]:
     """Arrays that rank 0 has, and `LocalRows` for those that are split over the ranks."""
     values: dict[str, Any] = stored_names(system)
+    if system.state_names:
+        values["state_names"] = np.array(system.state_names)
     if system.periods:
         values["periods"] = np.array(system.periods)
     if system.cycles != 1:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from ltp_hpc.io.models.cases import load_case
 from ltp_hpc.io.models.extras import with_extras
 from ltp_hpc.io.models.lookalikes import warn_of_unused, without_lookalikes
 from ltp_hpc.io.models.naming import in_scope, standard_name, standard_variables
+from ltp_hpc.io.models.picking import picked, with_chosen_states
 from ltp_hpc.io.models.second_order import PARAMETERS, is_second_order, lettered, with_letters
 from ltp_hpc.io.models.stored_matrices import (
     StoredMatrices,
@@ -25,8 +26,8 @@ from ltp_hpc.io.models.stored_matrices import (
 )
 from ltp_hpc.io.models.variables import is_stem, variables_at
 from ltp_hpc.linalg.parallel import Comm, communicator, on_root
-from ltp_hpc.models.modulators import modulated
 from ltp_hpc.models.toml_keys import Table
+from ltp_hpc.systems.gains import modulated
 from ltp_hpc.systems.system import LTPSystem, checked_period
 
 
@@ -38,6 +39,8 @@ def load(
     grid: int | None = None,
     samples: int | None = None,
     settings: Mapping[str, Any] | None = None,
+    inputs: Sequence[int | str] | None = None,
+    outputs: Sequence[int | str] | None = None,
     ports: bool = True,
     comm: Comm = None,
 ) -> LTPSystem:
@@ -46,6 +49,7 @@ def load(
     `period` gives or replaces the period. `modulate=W` multiplies input and output j of a time-invariant
     model by cos jWt, and sums them. `grid`, `samples` and `settings` are for cases and built-in models; a file
     with M and K takes its speed and damping as `settings`. Without `ports`, B and C may be absent.
+    `inputs` and `outputs` are those to keep, by name or by number from 1.
     """
     if not isinstance(source, str | os.PathLike) or not os.fspath(source):
         raise InputError(f"a model is given by its path or its built-in name, not by {source!r:.60}")
@@ -63,6 +67,8 @@ def load(
             if value is not None:
                 raise _only_for_cases(option, path)
         system = _load_file(path, period, settings or {}, ports, comm)
+    kept = {key: value for key, value in (("inputs", inputs), ("outputs", outputs)) if value is not None}
+    system = picked(system, Table(kept, str(path), "--"))
     with about(path):
         return system if modulate is None else modulated(system, modulate)
 
@@ -100,8 +106,9 @@ def _load_file(
             parameters = stored_parameters(scope, settings, comm) if structural else None
             contents = StoredMatrices.read(path, chosen, list(variables), comm, None, parameters, ports)
             warn_of_unused(path, own, chosen, contents.n, "E" not in contents.values and not version, comm)
-            return contents.system(
-                stored_period(path, chosen, period, comm, bool(version and "periods" in scope))
+            quiet = bool(version and "periods" in scope)
+            return with_chosen_states(
+                contents, scope, Table({}, str(path)), stored_period(path, chosen, period, comm, quiet)
             )
 
         used = [x for name, x in scope.items() if standard_name(lettered(name) if structural else name)]

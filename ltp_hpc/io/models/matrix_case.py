@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ltp_hpc.errors import InputError, suggestion
+from ltp_hpc.errors import suggestion
 from ltp_hpc.io.formats import folder as folders
-from ltp_hpc.io.formats.common import Variable, Variables, shape_text
+from ltp_hpc.io.formats.common import Variable, Variables
 from ltp_hpc.io.formats.detect import file_variables
 from ltp_hpc.io.models.extras import with_extras
 from ltp_hpc.io.models.lookalikes import warn_of_unused, without_lookalikes
@@ -28,6 +27,7 @@ from ltp_hpc.io.models.naming import (
     struct_of,
     term_of,
 )
+from ltp_hpc.io.models.picking import picked, with_chosen_states
 from ltp_hpc.io.models.points import MOTION, Track, moves, points
 from ltp_hpc.io.models.second_order import PARAMETERS, is_second_order, lettered, with_letters
 from ltp_hpc.io.models.stored_matrices import (
@@ -40,15 +40,23 @@ from ltp_hpc.io.models.stored_matrices import (
     stored_period,
 )
 from ltp_hpc.io.models.variables import variables_at
-from ltp_hpc.linalg.layout import Array, Layout
 from ltp_hpc.linalg.parallel import Comm, on_root
-from ltp_hpc.models.modulators import Gain, with_gains
 from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.progress import warn
-from ltp_hpc.systems.forms import LocalRows
+from ltp_hpc.systems.gains import with_gains
 from ltp_hpc.systems.system import LTPSystem, checked_names, checked_period
 
-_SETTINGS = ("file", "period", "drop_states", "inputs", "outputs", "symmetric", "input_names", "output_names")
+_SETTINGS = (
+    "file",
+    "period",
+    "drop_states",
+    "keep_azimuth",
+    "inputs",
+    "outputs",
+    "symmetric",
+    "input_names",
+    "output_names",
+)
 _PLACES = ("file", "variable", "nodes", "states")
 _EXAMPLES = ("A", "B", "C", "D", "E", "At", "Bt", "Ct", "Dt", "A_cos1", "A_sin1", "B_cos1", "C_cos1")
 
@@ -82,28 +90,16 @@ def load_matrix_case(
         named = on_root(comm, _named_variables, matrices, placed, found, path.parent, structural)
         settled = {name[0] for name in placed.values() if not term_of(name)}
         nearby = {} if "file" in matrices or "E" in settled else on_root(comm, _masses_beside, named)
-        given = {key: each.get(key) for each in (matrices, case) for key in PARAMETERS if key in each}
         spins = "Γ" in named or (structural and "Γ" not in settled and "G" in in_scope(found))
         tracks = on_root(comm, _tracks, case, placed, spins, path.parent)
-        used = PARAMETERS[not spins :] if structural else ()
-        for key in given.keys() - {
-            *used,
-            *(["speed"] if any("speed" not in x.entry for x in tracks.values()) else []),
-        }:
-            needs = (
-                "a gyroscopic G, or a moving port that has none"
-                if key == "speed"
-                else "a structure, with M and K"
-            )
-            raise case.error(key, f"is for {needs}: leave it out")
+        given = _parameters(case, PARAMETERS[not spins :] if structural else (), tracks)
 
         def build(comm: Comm) -> LTPSystem:
             scope = _beside(found, named, partial(with_letters, path, comm=comm) if structural else dict)
             chosen = standard_variables(without_lookalikes(path, scope, comm), settled, structural) | named
-            own = {key: given[key] for key in used if key in given}
             contents = StoredMatrices.read(
                 path, chosen, list(found), comm, _readings(matrices, keys, placed, chosen),
-                stored_parameters(scope, own, comm) if structural else None, ports,
+                stored_parameters(scope, given, comm) if structural else None, ports,
             )  # fmt: skip
             if {"field_offset", "background_terms"} & set(found) and (keys or "drop_states" in matrices):
                 warn(
@@ -117,15 +113,15 @@ def load_matrix_case(
                 if lacks_mass or structural or not MASS_NAME.search(name)
             }
             warn_of_unused(path, unused, chosen, contents.n, lacks_mass, comm)
-            if "drop_states" in matrices:
-                _drop_states(contents, _numbers(matrices, "drop_states", contents.n))
-            return contents.system(stored_period(path, chosen, period, comm) or _pass_time(tracks))
+            return with_chosen_states(
+                contents, scope, matrices, stored_period(path, chosen, period, comm) or _pass_time(tracks)
+            )
 
         system = built_from([*found.values(), *named.values()], build, comm)
         if tracks:  # a period that the caller asks for changes the speeds
             own = (case.number("period", None) or _pass_time(tracks) if asked else None) or system.period
             system = _moving(system, tracks, own, case.integer("samples", None, least=1))
-        system = _picked(_with_names(system, matrices, in_scope(found) if not keys else {}), matrices)
+        system = picked(_with_names(system, matrices, in_scope(found) if not keys else {}), matrices)
         return with_modulation(system, case, path.parent, bool(tracks))
 
 
@@ -145,6 +141,22 @@ def _is_of_a_structure(matrices: Table, found: Variables) -> bool:
     if any(name[0] == "A" for name in _keys(matrices, True).values()):
         return True
     return is_second_order([*matrices, *in_scope(found)])
+
+
+def _parameters(case: Table, used: tuple[str, ...], tracks: dict[str, Track]) -> dict[str, Any]:
+    """The speed and the damping, from above or under `[matrices]`. One that nothing uses is refused."""
+    given = {
+        key: table.get(key) for table in (case.table("matrices"), case) for key in PARAMETERS if key in table
+    }
+    for key in given:
+        if key not in used and not (key == "speed" and any("speed" not in x.entry for x in tracks.values())):
+            needs = (
+                "a gyroscopic G, or a moving port that has none"
+                if key == "speed"
+                else "a structure, with M and K"
+            )
+            raise case.error(key, f"is for {needs}: leave it out")
+    return {key: value for key, value in given.items() if key in used}
 
 
 def _tracks(case: Table, placed: dict[str, str], spins: bool, folder: Path) -> dict[str, Track]:
@@ -282,16 +294,6 @@ def _look_up(table: Table, key: str, variables: Variables, file: str) -> Variabl
     return variables[name]
 
 
-def _numbers(table: Table, key: str, count: int) -> Array:
-    """A list of different numbers from 1 to `count`, as indices from 0."""
-    numbers = np.zeros(0) if table.get(key) == [] and key == "drop_states" else table.array(key, (None,))
-    if (numbers % 1).any() or not ((numbers >= 1) & (numbers <= count)).all():
-        raise table.wrong(key, f"whole numbers from 1 to {count}")
-    if len(set(numbers)) < len(numbers):
-        raise table.wrong(key, "numbers that differ")
-    return numbers.astype(np.int64) - 1
-
-
 def _with_names(system: LTPSystem, matrices: Table, found: Variables) -> LTPSystem:
     """With the file's own extras, which suit only the matrices and states that it has, and the case's names."""
     version = checked_version(
@@ -305,47 +307,3 @@ def _with_names(system: LTPSystem, matrices: Table, found: Variables) -> LTPSyst
                 system, key, checked_names(names if isinstance(names, list | str) else [names], count, kind)
             )
     return system
-
-
-def _picked(system: LTPSystem, matrices: Table) -> LTPSystem:
-    inputs, outputs = (
-        Gain.selecting(_numbers(matrices, key, count), count) if key in matrices else None
-        for key, count in (("inputs", system.inputs), ("outputs", system.outputs))
-    )
-    return with_gains(system, inputs, outputs, system.period) if inputs or outputs else system
-
-
-def _drop_states(contents: StoredMatrices, dropped: Array) -> None:
-    """Done before the system is built, as the states may be the very ones that make E singular."""
-    n = contents.n
-    if len(dropped) == n:
-        raise InputError("matrices.drop_states drops every state: keep at least one")
-
-    def cut(matrix: Any, axes: tuple[int, ...], label: str) -> Any:
-        if isinstance(matrix, list):
-            return [cut(sample, axes, label) for sample in matrix]
-        if len(axes) == 1 and [size for size in matrix.shape if size != 1] == [n]:
-            axes = (matrix.shape.index(n),)  # a vector may lie either way
-        if not all(axis < len(matrix.shape) and matrix.shape[axis] == n for axis in axes):
-            raise InputError(f"{label} is {shape_text(matrix.shape)}, which does not fit the {n} states of A")
-        for axis in axes:
-            matrix = _without(matrix, dropped, axis)
-        return matrix
-
-    for name, value in contents.values.items():
-        if name[0] != "D" and len(dropped):
-            by_columns = name[0] in SENSORS and (name[1:] != "t" or isinstance(value, list))
-            axes = (0, 1) if name[0] in SQUARES else (int(by_columns),)
-            contents.values[name] = cut(value, axes, contents.labels[name])
-
-
-def _without(matrix: Any, dropped: Array, axis: int) -> Any:
-    if isinstance(matrix, LocalRows):
-        if axis:
-            return LocalRows(matrix.layout, _without(matrix.rows, dropped, axis))
-        rows = _without(matrix.rows, dropped - matrix.layout.start, axis)
-        return LocalRows(Layout.of_local_size(rows.shape[0], matrix.layout.comm), rows)
-    kept = np.setdiff1d(np.arange(matrix.shape[axis]), dropped, assume_unique=True)
-    if sp.issparse(matrix):
-        return matrix[:, kept] if axis else matrix[kept]
-    return matrix.take(kept, axis)

@@ -14,11 +14,11 @@ from ltp_hpc.io.models.stored_matrices import about
 from ltp_hpc.io.models.time_axis import doubts
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
-from ltp_hpc.models.modulators import Gain, modulated, with_gains
 from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.basis import Basis, SampleBasis, TermBasis
 from ltp_hpc.systems.forms import missing_period_error
+from ltp_hpc.systems.gains import Gain, modulated, with_gains
 from ltp_hpc.systems.system import LTPSystem
 
 _TIME = re.compile(r"t(ime)?\s*($|[(\[/])|time_", re.IGNORECASE)

@@ -15,9 +15,9 @@ from ltp_hpc.io.formats.dofs import DOF_NUMBERS, DOF_STEP, dof_keys
 from ltp_hpc.io.formats.triplets import Entries
 from ltp_hpc.io.models.naming import SENSORS
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.models.modulators import Gain
 from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.systems.basis import SampleBasis
+from ltp_hpc.systems.gains import Gain
 from ltp_hpc.text import listed
 
 MOTION = ("speed", "spacing", "positions", "gap")

@@ -5,9 +5,10 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from ltp_hpc.io.formats import folder
+from ltp_hpc.io.formats import folder, openfast
 from ltp_hpc.io.formats.common import Variables
 from ltp_hpc.io.formats.detect import file_variables
+from ltp_hpc.io.models import turbine
 
 
 def _stem(path: Path) -> str:
@@ -16,11 +17,16 @@ def _stem(path: Path) -> str:
 
 def is_stem(path: Path) -> bool:
     """Whether `path` is the common start of the names of a model's files."""
-    return os.path.isdir(path.parent) and _stem(path) in folder.stems(path.parent)
+    return os.path.isdir(path.parent) and (
+        _stem(path) in folder.stems(path.parent) or bool(turbine.files_at(path))
+    )
 
 
 def variables_at(path: Path) -> Variables:
     """The variables of a model. The file of one of its matrices stands for all that share its stem."""
+    files = [] if path.is_dir() and folder.stems(path) else turbine.files_at(path)
+    if files and (path not in files or openfast.is_linearisation(path)):
+        return turbine.variables(path, files)
     if path.is_dir():
         return folder.variables(path)
     if not path.exists() and is_stem(path):

@@ -5,8 +5,8 @@ from model_files import A, B, C, D, E, assert_matrices
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Layout
-from ltp_hpc.models.modulators import modulated
 from ltp_hpc.systems.forms import Fourier
+from ltp_hpc.systems.gains import modulated
 from ltp_hpc.systems.system import LTPSystem
 
 

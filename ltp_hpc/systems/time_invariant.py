@@ -1,0 +1,55 @@
+"""To and from python-control, whose systems are time-invariant."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ltp_hpc.errors import InputError, check_whole
+from ltp_hpc.systems.periodic import PeriodicMatrix
+from ltp_hpc.systems.route import DENSE_LIMIT
+from ltp_hpc.systems.system import LTPSystem, as_dense
+from ltp_hpc.text import distinct_names
+
+_MOST_STATES = 10 * DENSE_LIMIT
+
+
+def is_state_space(value: Any) -> bool:
+    return all(hasattr(value, name) for name in ("A", "B", "C", "D", "dt"))
+
+
+def from_control(model: Any, comm: Any = None) -> LTPSystem:
+    """A `StateSpace` of python-control, with its names, or of SciPy."""
+    if not is_state_space(model) or model.dt:
+        raise InputError("only a StateSpace in continuous time can be taken as a system")
+    names = {f"{kind}_names": getattr(model, f"{kind}_labels", None) for kind in ("input", "output")}
+    return LTPSystem(model.A, model.B, model.C, model.D, comm=comm, **names)
+
+
+def _waves(names: tuple[str, ...], harmonics: int) -> list[str]:
+    """python-control takes no dots in a name."""
+    endings = ["", *(f"_{wave}{k}" for k in range(1, harmonics + 1) for wave in ("cos", "sin"))]
+    return distinct_names([name.replace(".", "_") + ending for ending in endings for name in names])
+
+
+def to_control(system: LTPSystem, harmonics: int = 0) -> Any:
+    """The averaged model as a `StateSpace`; or the lift with so many harmonics, which needs a constant A. Collective.
+
+    The lift's inputs are u times 1, √2 cos ωt, -√2 sin ωt, ..., and y is the sum of its outputs with those weights.
+    The outputs of weight 1 carry D.
+    """
+    check_whole(harmonics, "the number of harmonics", 0)
+    if system.n > _MOST_STATES:
+        raise InputError(f"python-control is dense, so reduce these {system.n:,} states first")
+    if harmonics and system.A.harmonics:
+        raise InputError("a lift needs a constant A: take the model from `floquet` or `reduce`")
+    import control
+
+    data, zero = as_dense(system), PeriodicMatrix.constant(np.zeros((system.outputs, system.inputs)))
+    B, Ct, D = (X.resized(harmonics).lift() for X in (data.B, data.C.T, system.D or zero))
+    names = {
+        "inputs": _waves(system.input_names, harmonics),
+        "outputs": _waves(system.output_names, harmonics),
+    }
+    return control.ss(data.A.mean, B, Ct.T, np.pad(D, ((0, 2 * harmonics * system.outputs), (0, 0))), **names)
