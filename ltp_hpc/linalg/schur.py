@@ -132,8 +132,14 @@ class Schur:
         identity = rate * np.eye(len(self.Q))
         return Schur(self.Q + identity, (self.T + identity, self.U))
 
+    @cached_property
+    def _is_diagonal(self) -> bool:
+        return np.count_nonzero(self.T) == np.count_nonzero(self.eigenvalues)
+
     def shifted_solve(self, shift: complex, F: Array) -> Array:
         """(shift - T)⁻¹ F."""
+        if self._is_diagonal:
+            return (F.T / (shift - self.eigenvalues)).T
         shifted = -self.T
         shifted[np.diag_indices_from(shifted)] += shift
         return la.solve_triangular(shifted, F, check_finite=False)

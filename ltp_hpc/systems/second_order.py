@@ -14,7 +14,7 @@ from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.eigen.symmetric import SymmetricPencil
 from ltp_hpc.linalg.layout import Layout, to_dense
 from ltp_hpc.linalg.parallel import Comm
-from ltp_hpc.linalg.petsc import Operator
+from ltp_hpc.linalg.petsc import Operator, transposed_rows
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.assembly import layout_for, port_of, state_matrix_of
@@ -69,7 +69,10 @@ def with_modal_damping(structure: Structure, ratios: Any, modes: int | None) -> 
     """The superposition of the lowest modes and of the static response to a port, each with its damping ratio."""
     ratios = _rates(ratios, "modal_damping", "a damping ratio, or a list of them from the lowest mode up")
     layout = structure.layout
-    with SymmetricPencil(structure.K.mean, structure.M, layout, "auto", SolverStatistics()) as pencil:
+    with Operator(stiffness := structure.K.mean, layout) as operator:
+        if skewed := not operator.is_symmetric():  # the modes are those of its symmetric part
+            stiffness = sp.csr_matrix((stiffness + transposed_rows(stiffness, layout)) / 2)
+    with SymmetricPencil(stiffness, structure.M, layout, "auto", SolverStatistics()) as pencil:
         pencil.extend(count := modes or MODES)
         vectors = pencil.modes.vectors[:, : min(count, pencil.count)]
         sensors = sp.hstack([sp.csc_matrix(port.parts) for port in (structure.Ct, structure.Vt)], "csc")
@@ -97,7 +100,7 @@ def with_modal_damping(structure: Structure, ratios: Any, modes: int | None) -> 
         return replace(port, layout=small, parts=layout.inner(port.parts, vectors).T[small.rows])
 
     D = projected(structure.D, lambda X: X + np.diag(dampers))
-    K = projected(structure.K, lambda X: np.diag(springs))
+    K = projected(structure.K, lambda X: np.diag(springs) + (X - X.T) / 2 * skewed)
     M = sp.diags(inverses, format="csr")[small.rows]
     B, Ct, Vt = map(seen, (structure.B, structure.Ct, structure.Vt))
     return Structure(small, M, D, K, B, Ct, Vt, structure.rayleigh)

@@ -8,7 +8,7 @@ import structure_cases as cases
 from structure_cases import at, chain
 
 import ltp_hpc as ltp
-from ltp_hpc.analysis.structures import coupled, opening, proportional
+from ltp_hpc.analysis.structures import coupled, opening, proportional, surrogates
 from ltp_hpc.linalg.eigen import symmetric
 
 second_order = ltp.LTPSystem.second_order
@@ -22,6 +22,7 @@ def large(monkeypatch):
     for module in (symmetric, coupled, proportional):
         monkeypatch.setattr(module, "DENSE_MODES", 20)
     monkeypatch.setattr(opening, "DENSE_LIMIT", 20)
+    monkeypatch.setattr(surrogates, "_WORTH_MODES", 20)
 
 
 def damping(M, K):
@@ -138,6 +139,41 @@ def test_modal_damping():
     D = M @ shapes * (2 * ratios * np.sqrt(squares)) @ shapes.T @ M
     ends = at(30, 7), at(30, 19).T
     check_norm(second_order(M, None, K, *ends, modal_damping=[0.01, 0.02, 0.05]), cases.norm(M, D, K, *ends))
+
+
+def test_the_response_at_a_point_with_no_mass():
+    M, K = chain(20)
+    M, end = M @ sp.diags(1.0 * (np.arange(20) % 2)), at(20, 8)
+    found = ltp.response(second_order(M, None, K, end, end.T, rayleigh=(0.05, 1e-4)), [3.0], 0).values.item()
+    assert found == pytest.approx(la.inv(((1 + 3e-4j) * K + (0.15j - 9) * M).toarray())[8, 8], rel=1e-6)
+
+
+def test_one_mass():
+    check_norm(second_order([[1.0]], [[2.0]], [[1e4]], np.ones(1), np.ones(1)), 0.005, "proved")
+
+
+def test_modal_damping_keeps_the_forces_of_a_seal():
+    K = np.array([[1e4, 2e3], [-2e3, 1e4]])
+    rate = la.eigvals(cases.first_order(np.eye(2), 2 * np.eye(2), K, np.eye(2), np.eye(2))[0]).real.max()
+    found = ltp.spectrum(second_order(np.eye(2), None, K, np.eye(2), np.eye(2), modal_damping=0.01))
+    assert found.stable is False and found.exponents[0].real == pytest.approx(rate)
+
+
+@pytest.mark.parametrize("dashpot", [0.0, 0.1])
+def test_the_velocity_of_a_very_light_point(dashpot):
+    K, masses = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (12, 12)), np.where(np.arange(12) == 5, 1e-13, 1.0)
+    D = sp.diags(dashpot * at(12, 1)[:, 0])
+    found = ltp.measure_norm(
+        second_order(sp.diags(masses), D, K, at(12, 5), None, at(12, 5).T, rayleigh=(0.1, 1.0))
+    )
+    assert found.value == pytest.approx((2 * 1e-13 * 2) ** -0.5, rel=1e-6)
+
+
+def test_a_high_mode_with_negative_damping_is_found(monkeypatch):
+    monkeypatch.setattr(opening, "DENSE_MODES", 20)
+    M, K = chain(N)
+    M, D = M @ sp.diags(1 - 0.999 * at(N, 30)[:, 0]), sp.diags(-0.01 * at(N, 30)[:, 0])
+    assert ltp.spectrum(second_order(M, D, K, B, C, rayleigh=(0.5, 1e-6))).stable is False
 
 
 def test_the_plate_has_the_norm_of_its_sine_modes():

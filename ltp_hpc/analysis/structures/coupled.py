@@ -39,7 +39,7 @@ class CoupledProjection(Projection):
 
     def __init__(self, structure: Structure, pencil: SymmetricPencil) -> None:
         super().__init__(structure, pencil)
-        self.count, self.complete = 0, False
+        self.count, self.complete, self.rounding = 0, False, 0.0
         self.loose_exponents: list[complex] = []  # of the motions that are left out, as they do no harm
         self._most = _MOST_PERIODIC if structure.periodic else _MOST_MODES
 
@@ -78,6 +78,11 @@ class CoupledProjection(Projection):
             for matrix in (self.structure.K, self.structure.D)
         )
         lifts = self.lifts(self.parts_on(modes.vectors))
+        dampers = D[0].diagonal() + self.structure.rayleigh[1] * K[0].diagonal()
+        elastic = slice(pencil.negative + pencil.rigid, None)
+        self.rounding = self.lost_in_masses(
+            modes.inverses[elastic], dampers[elastic], self.structure.rayleigh[0], [X[elastic] for X in lifts]
+        )
         small, self.loose_exponents = on_root(
             self.layout.comm, self._first_order, modes.inverses, K, D, lifts, self.port_sizes()
         )

@@ -6,16 +6,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ltp_hpc.analysis.floquet.exponents import dense_exponents
 from ltp_hpc.analysis.structures.coupled import CoupledProjection
+from ltp_hpc.analysis.structures.opening import symmetric_damping
 from ltp_hpc.analysis.structures.proportional import rayleigh_of
 from ltp_hpc.linalg.eigen.rightmost import distances_to
 from ltp_hpc.linalg.eigen.symmetric import SymmetricPencil
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
-from ltp_hpc.linalg.petsc import Operator, transposed_rows
+from ltp_hpc.linalg.petsc import Operator
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.structure import Structure
@@ -46,12 +46,10 @@ def _rightmost(small: DenseSystem, loose: list[complex], count: int, highest: fl
 
 def _loses_energy(structure: Structure, pencil: SymmetricPencil) -> bool:
     """Whether M, K and the damping are symmetric and definite, but for gyroscopic terms."""
-    layout, D = structure.layout, structure.D.mean
-    with Operator(structure.K.mean, layout) as K:
+    with Operator(structure.K.mean, structure.layout) as K:
         if structure.periodic or pencil.negative or pencil.rigid or not K.is_symmetric():
             return False
-    damping = sp.csr_matrix((D + transposed_rows(D, layout)) / 2 + structure.proportional())
-    return any(rayleigh_of(structure) or ()) or pencil.negatives(damping) == 0
+    return any(rayleigh_of(structure) or ()) or pencil.negatives(symmetric_damping(structure)) == 0
 
 
 def structure_exponents(structure: Structure, pencil: SymmetricPencil, count: int) -> Exponents:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 import scipy.linalg as la
 
+from ltp_hpc.analysis.h2.gramians import amplification
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.analysis.surrogate.small_form import SmallForm
 from ltp_hpc.linalg.layout import Array
@@ -16,6 +17,7 @@ from ltp_hpc.systems.periodic import PeriodicMatrix
 
 _ROWS_AT_A_TIME = 256
 _CRITICAL = 1e-9  # how near to critical damping two poles may come, as their residues cancel
+_WIDEST_SPREAD = 1e13  # of the poles of one small system, beyond which rounding hides the slowest
 _WORTH_COMPRESSING = 60  # states
 _PRUNED = 0.2  # of the distance that is allowed, for poles that are simply left out
 
@@ -75,8 +77,9 @@ class ModeSum:
         residues = residues * np.where(poles.imag, 2, 1)[:, None]
         into, out_of = np.linalg.norm(self.B[modes], axis=1), np.linalg.norm(residues, axis=1)
         sizes = into * out_of / np.sqrt(-2 * poles.real)
-        order = np.argsort(sizes)
-        count = np.count_nonzero(np.cumsum(sizes[order]) <= _PRUNED * allowed)
+        too_fast = np.abs(poles) > _WIDEST_SPREAD * -poles.real.max(initial=-np.inf)
+        order = np.lexsort((sizes, ~too_fast))
+        count = max(np.count_nonzero(np.cumsum(sizes[order]) <= _PRUNED * allowed), int(too_fast.sum()))
         pruned, kept = float(sizes[order[:count]].sum()), np.sort(order[count:])
         if not len(kept):
             return DenseSystem.zero(like.inputs, like.outputs, like.period), pruned
@@ -88,13 +91,33 @@ class ModeSum:
         return form.system.system, form.distance
 
 
+def in_modal_form(form: SmallForm) -> SmallForm:
+    """The same with a diagonal Schur form, in which later work is far cheaper; if its modes are far from parallel."""
+    whole, system = form.system, form.system.system
+    if (vectors := whole.schur.eigenvectors) is None:
+        return form
+    poles = whole.schur.eigenvalues
+    poles = np.where(np.abs(poles.imag) > 1e-12 * np.abs(poles), poles, poles.real)
+    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(system.n)]
+    vectors, upper = vectors * (np.abs(largest) / largest), poles.imag >= 0  # real, where a pole is
+    B, C = (
+        np.linalg.solve(vectors, system.B.lift()),
+        vectors.T @ system.C.T.lift() * np.where(poles.imag, 2, 1)[:, None],
+    )
+    modal = _in_real_form(poles[upper], B[upper], C[upper], system)
+    distance = amplification(system.B, system.C) * modal.lifted_distance(whole)
+    return SmallForm(modal, form.distance + distance) if distance <= 1e-8 * whole.lifted_norm else form
+
+
 def _in_real_form(poles: Array, B: Array, C: Array, like: DenseSystem) -> SchurSystem:
     """Of z' = pole z + B u and y = Re C z. Its Q is normal, so its Schur form is diagonal."""
     real = np.column_stack([np.ones(len(poles), bool), poles.imag != 0]).ravel()
     Q = la.block_diag(*([[p.real, -p.imag], [p.imag, p.real]] if p.imag else p.real for p in poles))
     U = la.block_diag(*(np.array([[1, 1], [-1j, 1j]]) / np.sqrt(2) if p.imag else 1.0 + 0j for p in poles))
     T = np.diag(np.column_stack([poles, poles.conj()]).ravel()[real])
-    B, C = (np.stack(pair, axis=1).reshape(len(real), -1)[real] for pair in ((B, 0 * B), (C.real, -C.imag)))
+    B, C = (
+        np.stack(pair, axis=1).reshape(len(real), -1)[real] for pair in ((B.real, B.imag), (C.real, -C.imag))
+    )
     into, out_of = (
         PeriodicMatrix.from_lift(X, width, like.period) for X, width in ((B, like.inputs), (C, like.outputs))
     )

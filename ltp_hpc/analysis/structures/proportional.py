@@ -204,6 +204,11 @@ class ProportionalProjection(Projection):
                 self.layout.comm,
             )
             if excess(lack) <= 1 or last or lanczos.exhausted:
+                inverses, lifts = self._ritz.inverses, self.lifts(self._turned)
+                dampers = self._damping.beta * (1 - self.pencil.shift * inverses)
+                rounding = np.add(
+                    rounding, self.lost_in_masses(inverses, dampers, self._damping.alpha, lifts)
+                )
                 self.lack = Lack(
                     lack[0] + self.norm * rounding[0], lack[1] + self.norm * rounding[1], guarantee
                 )

@@ -9,8 +9,9 @@ import numpy as np
 from ltp_hpc.analysis.h2.gramians import is_one_sided
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
 from ltp_hpc.analysis.structures.coupled import CoupledProjection
+from ltp_hpc.analysis.structures.mode_sums import in_modal_form
 from ltp_hpc.analysis.structures.opening import open_pencil
-from ltp_hpc.analysis.structures.projection import Lack
+from ltp_hpc.analysis.structures.projection import Lack, Unsuited
 from ltp_hpc.analysis.structures.proportional import ProportionalProjection, rayleigh_of
 from ltp_hpc.analysis.surrogate import budget
 from ltp_hpc.analysis.surrogate.full_order import Snapshot, Store
@@ -30,6 +31,7 @@ from ltp_hpc.systems.system import LTPSystem, as_dense, wrap
 _FIRST_ACCURACY = 2e-5  # until an error is known that asks for more: each digit takes many modes
 _SAFETY = 3.0
 _FINEST_COUPLED = 1e-7
+_WORTH_MODES = 150  # states
 _LONGEST_FORM, _ROUGHEST_FORM = 20.0, 1e-5  # seconds, and its relative distance
 
 
@@ -55,6 +57,7 @@ class StructureSurrogate(Surrogate):
         self.accuracy, self.resumed, self.run, self.share = np.inf, False, None, 1.0
         self._lack, self._reached = Lack(np.inf, np.inf, "estimated"), np.inf
         self._closed_norm: Measured | None = None
+        self._general = False
 
     def _begin(self, small: DenseSystem) -> None:
         self._end_run()
@@ -69,6 +72,14 @@ class StructureSurrogate(Surrogate):
     def _project(self, accuracy: float) -> bool:
         """Reach this accuracy as nearly as may be. Return whether there is a new small system."""
         raise NotImplementedError
+
+    def _take_general_route(self, accuracy: float) -> bool:
+        self._end_run()
+        self._general, self._lack, self._closed_norm = True, Lack(0.0, 0.0, "proved"), None
+        self._reset(self.system, "auto")
+        Surrogate._open(self)
+        super().refine(accuracy)
+        return True
 
     def resume(self, snapshot: Snapshot) -> None:
         small = snapshot[0]
@@ -89,6 +100,8 @@ class StructureSurrogate(Surrogate):
         return self.apply(arrays_of) | {name: np.array(value) for name, value in figures.items()}, {}
 
     def refine(self, accuracy: float = budget.COARSEST) -> bool:
+        if self._general:
+            return super().refine(accuracy)
         accuracy = max(min(accuracy, budget.COARSEST), self.finest)
         if self._reached == np.inf and self._likely == budget.USUAL:
             accuracy = max(accuracy, _FIRST_ACCURACY)
@@ -96,7 +109,10 @@ class StructureSurrogate(Surrogate):
             self.accuracy = self._reached
             return False
         self._reached = accuracy
-        changed, self.accuracy = self._project(accuracy), accuracy
+        try:
+            changed, self.accuracy = self._project(accuracy), accuracy
+        except Unsuited:
+            return self._take_general_route(accuracy)
         if changed and self._saves:
             self._saves.offer(self._snapshot, force=True)
         return changed
@@ -107,7 +123,7 @@ class StructureSurrogate(Surrogate):
 
     @property
     def route_taken(self) -> str:
-        return "modal"
+        return super().route_taken if self._general else "modal"
 
     @property
     def norm(self) -> Measured:
@@ -204,6 +220,11 @@ class CoupledSurrogate(StructureSurrogate):
         self.run, self._norm, self._distance = None, norm, distance
         return True
 
+    def _to_modal_form(self) -> float:
+        assert self._form is not None
+        self._form = in_modal_form(self._form)
+        return self._form.distance
+
     def _next(self, accuracy: float) -> None:
         """A mode that one basis makes unstable must be so in the next too."""
         projection, suspect = self.projection, None
@@ -229,6 +250,8 @@ class CoupledSurrogate(StructureSurrogate):
     def _measure(self) -> None:
         self._lack = Lack(0.0, 0.0, "proved")
         if self.projection.complete:
+            rounding = self.projection.rounding * self.norm.value
+            self._lack = Lack(rounding, rounding, "proved")
             return
         norm, last = self.norm.value, self._last
         self._last = None if self._norm_only else self.apply(lambda kernel: kernel), norm
@@ -270,6 +293,12 @@ class CoupledSurrogate(StructureSurrogate):
             else:
                 self._measure()
                 changed = True
+        if (
+            changed
+            and not (self._norm_only or self.run or self.route.periodic)
+            and self._model.n > _WORTH_MODES
+        ):
+            self._distance = self._on_root(self._to_modal_form)
         if not changed and self.run:
             self._refine_small(accuracy)
             return True

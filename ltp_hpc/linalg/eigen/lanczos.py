@@ -8,7 +8,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as la
 
 from ltp_hpc.linalg.eigen.symmetric import EXACT, SymmetricPencil
 from ltp_hpc.linalg.layout import Array, rounded
@@ -102,5 +101,5 @@ class Lanczos:
         own, (start, stop) = slice(self._first, self._edges[-2]), self._edges[-2:]
         if not self.count:
             return Ritz(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)))
-        inverses, turn = on_root(self._layout.comm, la.eigh, self._masses[own, own], driver="evd")
+        inverses, turn = on_root(self._layout.comm, np.linalg.eigh, self._masses[own, own])
         return Ritz(inverses[::-1].clip(0), turn[:, ::-1], self._masses[start:stop, own] @ turn[:, ::-1])
