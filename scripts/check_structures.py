@@ -105,8 +105,8 @@ def truncation(folder: Path) -> Rows:
 
 
 def solid(folder: Path) -> Rows:
-    """A steel block of trilinear bricks, held at one end, with a load that runs along its top."""
-    counts, step, shear, lame = (100, 30, 22), 0.02, 8.1e10, 1.2e11
+    """A steel block of trilinear bricks, held at one end, with 1 % damping and a load that runs along its top."""
+    counts, step, shear, lame = (140, 24, 19), 0.02, 8.1e10, 1.2e11
     rods = [parts.rod(np.full(m, 1 / step), np.full(m, step)) for m in counts]
     slopes = [parts.assembled([np.array([[-1, -1], [1, 1]]) / 2] * m) for m in counts]
 
@@ -124,7 +124,7 @@ def solid(folder: Path) -> Rows:
     n, top = K.shape[0] - held, 3 * (counts[2] + 1) * (counts[1] // 2 + 1)
     del K, M
     (folder / "solid.toml").write_text(
-        f'rayleigh = [20, 1e-6]\n[matrices]\nfile = "solid.mat"\nC = {{ states = [{n}] }}\n'
+        f'rayleigh = [4.6, 7e-6]\n[matrices]\nfile = "solid.mat"\nC = {{ states = [{n}] }}\n'
         f'B = {{ states = "{top}:{top + n - held}:{held}", spacing = {step}, speed = 20 }}\n'
     )
     run = harness.run(["reduce", folder / "solid.toml", "--tolerance", 1e-2], 2)

@@ -13,7 +13,7 @@ from ltp_hpc.analysis.structures.tail_bound import Rayleigh, tail_bounds
 from ltp_hpc.errors import UnstableError
 from ltp_hpc.linalg.eigen.lanczos import Lanczos, Ritz
 from ltp_hpc.linalg.eigen.symmetric import DENSE_MODES, SymmetricPencil
-from ltp_hpc.linalg.layout import Array, extended, rounded, to_dense
+from ltp_hpc.linalg.layout import Array, Matrix, extended, rounded, to_dense
 from ltp_hpc.linalg.memory import copies_that_fit
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Operator, row_sizes
@@ -136,14 +136,22 @@ class ProportionalProjection(Projection):
         left = ratio * excess.max(initial=0.0) + excess[-1:].sum()
         return solves * (10 + 1 / ratio) + left, 10 * solves + left
 
+    def _compliance(self, loads: Matrix) -> float:
+        """The trace of loadsᵀ F⁻¹ loads, from above. Samples of a path have no more directions than it has nodes."""
+        layout, total = self.layout, 0.0
+        # With its rows of one size, only what is truly dependent looks so.
+        pattern = sp.diags(1 / np.where(sizes := row_sizes(sp.csr_matrix(loads)), sizes, 1.0)) @ loads
+        values, turn = on_root(layout.comm, np.linalg.eigh, layout.sum((pattern.T @ pattern).toarray()))
+        turn = turn[:, values > _ROUNDING * values.max(initial=0.0)]
+        for first in range(0, turn.shape[1], _COLUMNS_AT_A_TIME):
+            advance("bound", first / turn.shape[1], f"of {turn.shape[1]} solves", layout.comm)
+            some = loads @ turn[:, first : first + _COLUMNS_AT_A_TIME]
+            total += layout.sum(np.vdot(some, self.pencil.solve(some, 1e-8)))
+        return total * (1 + 1e-7)
+
     def _bound(self, ritz: Ritz, parts: list[Array]) -> tuple[float, float] | None:
         if self._other_square is None:
-            self._other_square = 0.0
-            for first in range(0, self._other.shape[1], _COLUMNS_AT_A_TIME):
-                loads = to_dense(self._other[:, first : first + _COLUMNS_AT_A_TIME])
-                self._other_square += self.layout.sum(np.vdot(loads, self.pencil.solve(loads, 1e-8))) * (
-                    1 + 1e-7
-                )
+            self._other_square = self._compliance(self._other)
         scaled = [rows * port.scales() for rows, port in zip(parts[:2], self.ports, strict=False)]
         ports = scaled[self._driving], scaled[1 - self._driving]
         return on_root(

@@ -64,8 +64,8 @@ def with_chosen_states(
     dropped = (
         _indices(table, "drop_states", contents.n, names) if "drop_states" in table else np.zeros(0, int)
     )
-    if "azimuth_state" in variables and not table.boolean("keep_azimuth", False):
-        number = int(read_number(variables["azimuth_state"], comm) or 0)
+    if "azimuth state" in variables and not table.boolean("keep_azimuth", False):
+        number = int(read_number(variables["azimuth state"], comm) or 0)
         if 1 <= number <= contents.n:
             dropped, origins = np.union1d(dropped, [number - 1]), {"left out": f"state {number}, the azimuth"}
     _drop_states(contents, dropped)

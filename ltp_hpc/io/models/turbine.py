@@ -27,6 +27,8 @@ _AT_REST, _STEADY = 1e-3, 0.02  # rad/s; and the relative spread of the speeds
 
 def files_at(path: Path) -> list[Path]:
     """Of a folder, a stem, or the stem that one file has. Empty if `path` leads to no such files."""
+    if os.path.isfile(path) and not _FILE.fullmatch(path.name):
+        return []
     folder = path if os.path.isdir(path) else path.parent
     stems: dict[str, list[Path]] = {}
     for file in files_in(folder) if os.path.isdir(folder) and os.access(folder, os.R_OK) else ():
@@ -60,7 +62,7 @@ def _checked(path: Path, found: list[Linearisation]) -> float:
 
 
 def variables(path: Path, files: list[Path]) -> Variables:
-    """Time is 0 where the azimuth is. `azimuth_state` is the state to leave out."""
+    """Time is 0 where the azimuth is. "azimuth state" is the one to leave out."""
     found = [each for file in files for each in openfast.read(file)]
     speed, (states, inputs, outputs), n = _checked(path, found), found[0].channels, len(found[0].channels[0])
     azimuths, wholes = (
@@ -75,7 +77,7 @@ def variables(path: Path, files: list[Path]) -> Variables:
         )
     counted = np.ones(wholes.shape[2], bool)
     if speed and (own := [j for j, (name, _) in enumerate(states) if _AZIMUTH.match(name)]):
-        values["azimuth_state"], counted[own[0]] = ("the azimuth", own[0] + 1), False
+        values["azimuth state"], counted[own[0]] = ("the azimuth", own[0] + 1), False
     three_blades, strange = any(map(triplets, (states, inputs, outputs))), set[int]()
     if speed and len(found) == 1 and not triplets(states):
         warn(f"{path}: with one azimuth, the model is that of the rotor frozen there")
