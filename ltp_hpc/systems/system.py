@@ -65,7 +65,8 @@ def warn_of_other_periods(model: LTPSystem, shortest: float, longest: float) -> 
 
 def warn_of_coarse_cells(system: LTPSystem, period: float) -> None:
     """If the cells that suit the case's own speed do not suit this shorter period."""
-    for name, shortest in system.geometry.case.resolved.items() if system.geometry else ():
+    case = getattr(system.geometry, "case", None)  # which only rank 0 has for a mesh
+    for name, shortest in case.resolved.items() if case else ():
         if period < shortest:
             warn(
                 f"at periods below {shortest:.2g}, heat gets less than a cell deep under {name!r} in one pass. "

@@ -1,5 +1,7 @@
 """An ambient, an initial temperature, and walls with their own, against closed forms."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from thermal_cases import LASER, PULSED, plate
@@ -86,3 +88,12 @@ def test_coarse_cells_are_warned_of(comm, caplog, kind, source, keys, warning):
     assert comm.rank or (
         warning in caplog.text and "'laser'" in caplog.text if warning else "cells under" not in caplog.text
     )
+
+
+def test_a_mesh_is_simulated_on_any_number_of_ranks():
+    system = ltp.load(Path(__file__).parents[1] / "formats" / "mesh_case_v1.toml")
+    slow, fast = (
+        ltp.simulate(system.with_period(system.period / 2), until=0.1, step=0.01),
+        ltp.simulate(system, until=0.1, step=0.01, speed=2),
+    )
+    np.testing.assert_allclose(fast.outputs, slow.outputs, atol=1e-9 * np.abs(slow.outputs).max())

@@ -107,17 +107,27 @@ def _transitions(dynamics: Dynamics, drive: Drive) -> tuple[list[Matrix], list[M
     probes[coupled, np.arange(len(coupled))] = probes[alone, -1] = 1.0
     places = np.r_[coupled.repeat(len(coupled)), alone], np.r_[np.tile(coupled, len(coupled)), alone]
 
-    def matrix(weights: Array) -> Matrix:
-        X = _step(dynamics, drive, 0, weights[0] * probes, [weight * probes for weight in weights[1:]])
+    def matrix(X: Array) -> Matrix:
         X = sp.csr_matrix((np.append(X[coupled, :-1], X[alone, -1]), places), (n, n))
         return X if X.nnz < n**2 / 30 else X.toarray()
 
-    first, *gains = map(matrix, np.eye(1 + stages))
+    start, *loads = (np.hstack([weight * probes for weight in weights]) for weights in np.eye(1 + stages))
+    first, *gains = map(matrix, np.hsplit(_step(dynamics, drive, 0, start, loads), 1 + stages))
     powers = [first]
     with np.errstate(over="ignore", invalid="ignore"):
         while 2 ** len(powers) < min(dynamics.batch, steps):
             powers.append(powers[-1] @ powers[-1])
     return (powers, gains) if abs(powers[-1]).max() < _GROWTH else ([], [])
+
+
+def _accumulate(states: Array, powers: list[Matrix]) -> None:
+    """Add to each column what all earlier ones have become by then (the prefix sum of Brent and Kung)."""
+    upwards = [(level, 1) for level in range(len(powers))]
+    for level, first in [*upwards, *((level, 2) for level, _ in reversed(upwards))]:
+        span = 2**level
+        later = states[:, (first + 1) * span - 1 :: 2 * span]
+        if later.size:
+            later += powers[level] @ states[:, first * span - 1 :: 2 * span][:, : later.shape[1]]
 
 
 def march(
@@ -150,10 +160,11 @@ def march(
             else:  # what the loads add is found for all steps at once, and summed by doubling
                 states = reduce(operator.iadd, map(operator.matmul, gains, loads))
                 states[:, :1] += powers[0] @ state
-                for level, power in enumerate(powers):
-                    states[:, 2**level :] += (power @ states)[:, : -(2**level)]
+                _accumulate(states, powers)
                 state = states[:, -1:]
-            if dynamics.layout.any(not (np.abs(states) < _LARGEST).all()):
+            if dynamics.layout.any(
+                not -_LARGEST < states.min(initial=0.0) <= states.max(initial=0.0) < _LARGEST
+            ):
                 raise overflow_error(drive.times[run.stop])
         if 100 * run.stop // steps > 100 * first // steps:
             advance("simulation", run.stop / steps, f"t = {drive.times[run.stop]:.6g}", dynamics.layout.comm)

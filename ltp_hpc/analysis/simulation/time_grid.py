@@ -25,6 +25,7 @@ _FEWEST_STEPS, _MOST_STEPS_PER_PERIOD = 200, 2000  # the fewest hold for a perio
 _STEPS_PER_HARMONIC, _STEPS_PER_OSCILLATION = 8, 40
 _MOST_STEPS_FOR_DETAIL = 50_000  # a fast mode or one short row of a table asks for no more than this
 _SLACK = 1e-9
+_NO_MEMORY = 1e6  # bytes, for which asking how much is free takes longer than the run
 
 
 class TimeGrid(NamedTuple):
@@ -74,7 +75,8 @@ def default_grid(
         )
         step = _default_step(systems, signal, until, max(math.ceil(np.max(np.abs(speeds)) * (1 - _SLACK)), 1))
     columns = 4 * (signal.inputs + models[0].outputs + 1)
-    require_memory(8.0 * columns * until / step, f"a simulation of {until / step:.3g} steps", models[0].comm)
+    if (size := 8.0 * columns * until / step) > _NO_MEMORY:
+        require_memory(size, f"a simulation of {until / step:.3g} steps", models[0].comm)
     return TimeGrid(_count(until, step) * step, step)
 
 
