@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ltp_hpc import models
     from ltp_hpc.analysis.comparison import compare_responses, compare_simulations
+    from ltp_hpc.analysis.modes import follow_modes
     from ltp_hpc.analysis.norms import measure_norm
     from ltp_hpc.analysis.response import harmonic_transfer_function, impulse_response, response, subsystems
     from ltp_hpc.analysis.spectrum import spectrum
@@ -21,7 +22,9 @@ if TYPE_CHECKING:
         floquet,
         h2_inner_product,
         h2_norm,
+        hinf_norm,
         load,
+        modes,
         reduce,
         save,
         save_fields,
@@ -43,10 +46,10 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "Fourier", "InputError", "Interrupted", "LTPError", "LTPSystem", "NumericalError", "Samples", "UndecidedError",
-    "UnstableError", "compare_responses", "compare_simulations", "discretize", "floquet",
-    "from_control", "h2_inner_product", "h2_norm",
-    "harmonic_transfer_function", "impulse_response", "load", "measure_norm", "models", "reduce", "response", "save",
-    "save_fields", "simulate", "spectrum", "subsystems", "sweep", "to_control",
+    "UnstableError", "compare_responses", "compare_simulations", "discretize", "floquet", "follow_modes",
+    "from_control", "h2_inner_product", "h2_norm", "harmonic_transfer_function", "hinf_norm", "impulse_response",
+    "load", "measure_norm", "models", "modes", "reduce", "response", "save", "save_fields", "simulate", "spectrum",
+    "subsystems", "sweep", "to_control",
 ]  # fmt: skip
 
 _HOMES = (
@@ -54,6 +57,7 @@ _HOMES = (
     "systems.forms",
     "systems.time_invariant",
     "api",
+    "analysis.modes",
     "analysis.spectrum",
     "analysis.response",
     "analysis.comparison",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -15,11 +16,13 @@ import numpy as np
 from ltp_hpc.analysis.floquet import FloquetForm
 from ltp_hpc.analysis.floquet.states import with_constant_state_matrix
 from ltp_hpc.analysis.h2.formulas import FORMULAS
+from ltp_hpc.analysis.modes import Mode, find_modes, naming_the_states
 from ltp_hpc.analysis.norms import apply_to_pair, measure_norm
 from ltp_hpc.analysis.simulation import time_response
 from ltp_hpc.analysis.simulation.starting import field_of
 from ltp_hpc.analysis.simulation.time_grid import Simulated, default_grid
 from ltp_hpc.analysis.simulation.time_response import Simulation
+from ltp_hpc.analysis.unstable.splitting import split_unstable
 from ltp_hpc.errors import InputError, suggestion
 from ltp_hpc.export.discrete import DiscreteModel, discrete_model
 from ltp_hpc.export.modal import modal_form
@@ -34,6 +37,8 @@ from ltp_hpc.io.models.stepped import is_stepped_file, load_stepped, save_steppe
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.stages import one_thread
 from ltp_hpc.progress import silence, warn
+from ltp_hpc.reduction.keeping import order_of_rest, with_kept_modes
+from ltp_hpc.reduction.method import Method
 from ltp_hpc.reduction.methods import method_named
 from ltp_hpc.reduction.optimal.optimal import Optimal
 from ltp_hpc.reduction.periods import checked_periods, port_harmonics
@@ -170,6 +175,20 @@ def _given(**options: Any) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
+def _reduce_stable(
+    system: LTPSystem, kind: type[Method], request: Request, scale: str | None, checkpoint: str | Path | None
+) -> Result:
+    norms = output_norms(system, request.solver) if scale else None
+    with _reducer(
+        system if norms is None else with_output_gains(system, 1 / norms), request, checkpoint
+    ) as reducer:
+        result = reduce_whole(reducer, kind, request)
+    if norms is None or not isinstance(result.model, LTPSystem):
+        return result
+    result.report.update(output_scales=norms)
+    return replace(result, model=with_output_gains(result.model, norms))
+
+
 @one_thread
 def reduce(
     system: LTPSystem,
@@ -190,6 +209,7 @@ def reduce(
     with_field: bool = False,
     periods: tuple[float, float] | str | None = None,
     scale: str | None = None,
+    keep_unstable: bool = False,
 ) -> Result:
     """A stable reduced model of this `order`, or the smallest found within a relative `tolerance` (1e-3).
 
@@ -199,7 +219,8 @@ def reduce(
     the full model, and `bases` asks for the projection bases. The next four arguments are those of
     `simulate`: the training run of "pod", and the time grid of "ltv-bt". `with_field` makes the model give the
     whole state too. With `periods`, (low, high), it holds for all periods between, by "irka" or "bt".
-    `scale="outputs"` makes each output count relative to its own norm.
+    `scale="outputs"` makes each output count relative to its own norm. `keep_unstable` keeps the modes that do not
+    decay as they are, within `order`; norms and errors are then those of the rest.
     """
     timing = _given(input=input, until=until, step=step, scheme=scheme)
     kind, system = method_named(method, full_order), require_system(system, "a reduction")
@@ -215,17 +236,22 @@ def reduce(
         kind = method_named("bt" if all(port_harmonics(system)) else "irka")
     request = Request(order, tolerance, harmonics, solver, accuracy, bases, timing, with_field, span)
     kind.check(system, request)
+    if keep_unstable and (kind.on_its_own or not kind.steered_by or bases):
+        raise InputError(
+            "--keep-unstable is for the methods optimal, irka and bt, and gives no projection bases"
+        )
     if kind.on_its_own:
         return kind.on_its_own(system, request)
     request = request if order else replace(request, tolerance=tolerance or DEFAULT_TOLERANCE)
-    norms = output_norms(system, solver) if scale else None
-    with _reducer(
-        system if norms is None else with_output_gains(system, 1 / norms), request, checkpoint
-    ) as reducer:
-        result = reduce_whole(reducer, kind, request)
-    if norms is not None and isinstance(result.model, LTPSystem):
-        result.report.update(output_scales=norms)
-        result = replace(result, model=with_output_gains(result.model, norms))
+    if keep_unstable:
+        started, split = time.perf_counter(), split_unstable(system, solver, with_field)
+        request = replace(request, order=order_of_rest(split, order))
+        kind.check(split.rest, request)
+        result = with_kept_modes(_reduce_stable(split.rest, kind, request, scale, checkpoint), split)
+        result.report.update(n=system.n, seconds=system.comm.bcast(time.perf_counter() - started))
+    else:
+        with naming_the_states(system):
+            result = _reduce_stable(system, kind, request, scale, checkpoint)
     if own and system.period != own and isinstance(result.model, LTPSystem):
         with silence():  # speeds are multiples of the model's own, also where the range leaves that out
             model = result.model.with_period(own * result.model.cycles / system.cycles)
@@ -258,7 +284,7 @@ def sweep(
     request = Request(None, None, harmonics, solver, accuracy, timing=timing)
     for kind, order in product(kinds, orders):
         kind.check(system, replace(request, order=order))
-    with _reducer(system, request, checkpoint) as reducer:
+    with naming_the_states(system), _reducer(system, request, checkpoint) as reducer:
         results = {kind: reducer.to_orders(kind, orders) for kind in dict.fromkeys(kinds)}
         return [with_the_rest(reducer, results[kind][order]) for kind, order in product(kinds, orders)]
 
@@ -269,16 +295,41 @@ def h2_norm(
     method: str | None = None,
     solver: str = "auto",
     accuracy: float | None = None,
+    keep_unstable: bool = False,
 ) -> float:
     """The periodic H2 norm, without D, to about 1e-6; of `full - reduced`, the distance, to 0.1 %.
 
-    `method` picks one of the formulas of `h2_inner_product` instead.
+    `method` picks one of the formulas of `h2_inner_product` instead. `keep_unstable` leaves out the modes that
+    do not decay.
     """
+    if method is not None and keep_unstable:
+        system = split_unstable(require_system(system, "this formula"), solver).rest
     if method is not None:
         return math.sqrt(max(h2_inner_product(system, system, method=method, solver=solver), 0.0))  # type: ignore[arg-type]
     if not isinstance(system, Difference):
         system = require_system(system, "the H2 norm")
-    return measure_norm(system, solver, accuracy).value
+    return measure_norm(system, solver, accuracy, keep_unstable=keep_unstable).value
+
+
+def hinf_norm(
+    system: LTPSystem | Difference,
+    *,
+    solver: str = "auto",
+    accuracy: float | None = None,
+    keep_unstable: bool = False,
+) -> float:
+    """The largest gain from the L2 norm of the input to that of the output, with D; also of `full - reduced`."""
+    if not isinstance(system, Difference):
+        system = require_system(system, "the H∞ norm")
+    return measure_norm(system, solver, accuracy, kind="hinf", keep_unstable=keep_unstable).value
+
+
+def modes(system: LTPSystem, count: int | None = None, *, solver: str = "auto") -> list[Mode]:
+    """Each has an `exponent`, a `frequency_hz`, a `damping_ratio`, and the `states` that take most part.
+
+    They are all of a small model, the `count` lowest of a structure, and else those that decay most slowly.
+    """
+    return find_modes(require_system(system, "modes"), count, solver)
 
 
 @one_thread

@@ -66,7 +66,11 @@ class UnstableError(NumericalError):
 
 
 class UndecidedError(NumericalError):
-    """Rounding error prevents a verdict on the model's stability."""
+    """Rounding error prevents a verdict on the model's stability. `exponent` is the one in doubt, if any is."""
+
+    def __init__(self, reason: str, exponent: complex | None = None) -> None:
+        super().__init__(reason, exponent)
+        self.exponent = exponent
 
     def __str__(self) -> str:
         return f"cannot decide in double precision whether the model is stable: {self.args[0]}"
@@ -79,7 +83,7 @@ def refuse_unless_left(exponent: complex, uncertainty: float, scale: float, kind
     if exponent.real >= -uncertainty:
         if uncertainty <= ON_THE_AXIS * scale:
             raise UnstableError(1j * exponent.imag if abs(exponent.imag) > uncertainty else 0.0, kind)
-        raise UndecidedError(f"its {kind} {exponent:.6g} is known only to within {uncertainty:.1e}")
+        raise UndecidedError(f"its {kind} {exponent:.6g} is known only to within {uncertainty:.1e}", exponent)
 
 
 class Interrupted(LTPError):

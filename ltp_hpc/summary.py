@@ -103,11 +103,22 @@ def _period_rows(report: Mapping[str, Any]) -> Rows:
     return [("holds for", f"periods from {low:g} to {high:g}{worst}" if high else "any period")]
 
 
+def kept_rows(report: Mapping[str, Any]) -> Rows:
+    if "kept" not in report:
+        return []
+    texts = [f"{x:.6g}" + f" ± {y:.6g}i" * (y > 0) for x, y in report["kept_exponents"] if y >= 0]
+    some = ", ".join(texts[:_MOST_OUTPUTS] + ["..."] * (len(texts) > _MOST_OUTPUTS))
+    text = f"{counted(report['kept'], 'mode')} ({some}); the figures below are those of the rest"
+    return [("kept", text if texts else "nothing, as every mode decays")]
+
+
 def reduction_rows(report: Mapping[str, Any]) -> Rows:
     if "orders" in report:
         span = f"orders {min(report['orders'][1:])} to {report['order']} over {counted(report['iterations'], 'step')}"
         return [("reduced", f"{span}, by {report['method']}: for simulation only")]
-    state = "stable" if report["stable"] else "UNSTABLE"
+    state = (
+        "stable" + " but for the kept modes" * bool(report.get("kept")) if report["stable"] else "UNSTABLE"
+    )
     method = report["method"]
     if report["iterations"] or not report["converged"]:
         method += f": {counted(report['iterations'], 'iteration')}, {'' if report['converged'] else 'not '}converged"
@@ -116,12 +127,14 @@ def reduction_rows(report: Mapping[str, Any]) -> Rows:
         "output_order": "the outputs",
         "field_order": "the field",
         "background_order": "the temperatures",
+        **({"kept": "the kept modes"} if "output_order" in report else {}),
     }
     shares = ", ".join(f"{report[key]} for {part}" for key, part in parts.items() if key in report)
     order = f"{report['order']} ({shares})" if shares else report["order"]
     rows = [
         ("reduced", f"order {order}, {counted(report['harmonics'], 'harmonic')}, {state}"),
         ("method", method),
+        *kept_rows(report),
         (
             "H2 norm",
             f"{report['h2_norm']:.7g}" + ", with each output over its own norm" * ("output_scales" in report),

@@ -75,7 +75,8 @@ def test_stiff_lightly_damped_and_switched_models(faults, name, norm, digits):
 @serial
 def test_a_stiff_bridge_is_right_and_says_what_rounding_costs(faults, caplog):
     found = measure_norm(ltp.load(faults / "bridge.mat"))
-    assert abs(found.value - 1.03282e-6) <= found.uncertainty + 10 * last_digit(1e-6) < 2e-11
+    # From 200 modes with K, D and M projected in extended precision. In double precision the sixth digit is lost.
+    assert abs(found.value - 1.032826e-6) <= found.uncertainty + last_digit(1e-6) < 2e-11
     assert found.uncertainty < 1e-6 * found.value or "rounding error leaves the norm uncertain" in caplog.text
 
 

@@ -11,7 +11,8 @@ import ltp_hpc as ltp
 LAYERS = """
     errors text summary progress startup interrupts
     linalg linalg.solvers linalg.adi linalg.eigen systems
-    analysis.simulation analysis.floquet analysis.h2 analysis.surrogate analysis.structures analysis
+    analysis.simulation analysis.floquet analysis.h2 analysis.surrogate analysis.structures analysis.unstable
+    analysis
     reduction models io.atomic io.csv_tables io.formats io.models io export plots api cli
 """.split()  # noqa: SIM905
 PACKAGE = Path(ltp.__file__).parent

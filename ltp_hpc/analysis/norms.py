@@ -1,24 +1,33 @@
-"""The H2 norm, distance and inner product of systems of any size."""
+"""The norms, distances and inner products of systems of any size."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 from typing import TypeVar
 
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
+from ltp_hpc.analysis.modes import naming_the_states
+from ltp_hpc.analysis.peak_gain import Peak, peak_gain
 from ltp_hpc.analysis.structures.surrogates import open_surrogate
 from ltp_hpc.analysis.surrogate import budget
 from ltp_hpc.analysis.surrogate.surrogate import Surrogate
+from ltp_hpc.analysis.unstable.splitting import Split, split_both, split_unstable
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.stages import Stages, one_thread
 from ltp_hpc.progress import warn
+from ltp_hpc.systems.dense import common_period
+from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.system import Difference, LTPSystem
 
 T = TypeVar("T")
+_PEAK_ACCURACY, _SAFETY = 1e-4, 3.0
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,8 @@ class Measurement:
     guarantee: str
     route: str
     statistics: SolverStatistics
+    frequency: float | None = None  # of the worst input, for an H∞ norm
+    split: Split | None = None  # of a model whose unstable modes are left out
 
     @property
     def below_noise(self) -> bool:
@@ -52,10 +63,28 @@ def measure_norm(
     solver: str = "auto",
     accuracy: float | None = None,
     stages: Stages | None = None,
+    *,
+    kind: str = "h2",
+    keep_unstable: bool = False,
 ) -> Measurement:
-    """`h2_norm`, with its `uncertainty` and the `guarantee` of that. Collective."""
-    if isinstance(system, Difference):
-        return _measure_distance(system, solver, accuracy, stages or Stages())
+    """`h2_norm`, or `hinf_norm` for the `kind` "hinf", with its `uncertainty` and `guarantee`. Collective."""
+    if kind not in ("h2", "hinf"):
+        raise InputError(f'the kind of a norm is "h2" or "hinf", not {kind!r}')
+    if keep_unstable:
+        if isinstance(system, Difference):
+            system, split = split_both(system, solver)
+        else:
+            system = (split := split_unstable(system, solver)).rest
+        return replace(measure_norm(system, solver, accuracy, stages, kind=kind), split=split)
+    with naming_the_states(*((system.left, system.right) if isinstance(system, Difference) else (system,))):
+        if kind == "hinf":
+            return _measure_peak(system, solver, accuracy, stages or Stages())
+        if isinstance(system, Difference):
+            return _measure_distance(system, solver, accuracy, stages or Stages())
+        return _measure_h2(system, solver, accuracy, stages)
+
+
+def _measure_h2(system: LTPSystem, solver: str, accuracy: float | None, stages: Stages | None) -> Measurement:
     note_feedthrough(system)
     finest = budget.finest_for(system, accuracy or 1e-9)
     with open_surrogate(
@@ -105,6 +134,56 @@ def _measure_distance(pair: Difference, solver: str, accuracy: float | None, sta
             warn(f"the distance is known only to within {uncertainty + doubt:.1e}", large.comm)
         guarantee = max((each.guarantee for each in both), key=budget.GUARANTEES.index)
         return Measurement(distance, uncertainty + doubt, guarantee, large.route_taken, large.statistics)
+
+
+def _peak_of(first: SchurSystem, second: SchurSystem | None, terms: list[PeriodicMatrix]) -> Peak:
+    system, schur = (
+        (first.system - second.system, first.schur.joined(second.schur))
+        if second
+        else (first.system, first.schur)
+    )
+    period = reduce(
+        common_period, (X.period for X in terms if X.harmonics), system.period if system.harmonics else None
+    )
+    return peak_gain(
+        system.over(period), schur, reduce(add, (X.over(period) for X in terms)) if terms else None
+    )
+
+
+def _measure_peak(
+    system: LTPSystem | Difference, solver: str, accuracy: float | None, stages: Stages
+) -> Measurement:
+    """An error of some H2 norm adds most if it is one peak, which is as wide as the nearest pole is far."""
+    with ExitStack() as scope:
+        if isinstance(system, Difference):
+            large, small = both = _open_pair(system, scope, solver, accuracy, stages, budget.USUAL)
+            aim = budget.ERROR_ACCURACY
+        else:
+            finest, small, aim = budget.finest_for(system, accuracy), None, _PEAK_ACCURACY
+            both = [
+                large := scope.enter_context(open_surrogate(system, solver, finest, budget.USUAL, stages))
+            ]
+            large.refine(accuracy or budget.NORM_ACCURACY)
+        terms = [
+            X.D if X is large.system else -X.D for X in (each.system for each in both) if X.D is not None
+        ]
+        while True:
+            with stages("peak"):
+                peak = large.apply(_peak_of, small and small.apply(lambda kernel: kernel), terms)
+            lack = _SAFETY * sum(each.distance for each in both) / math.sqrt(peak.width)
+            if lack <= aim * peak.gain or not any(
+                [
+                    each.refine(each.accuracy * budget.AIM * aim * peak.gain / lack)
+                    for each in both
+                    if each.accuracy < math.inf
+                ]
+            ):
+                break
+        if (uncertainty := peak.uncertainty + lack) > 10 * aim * peak.gain:
+            warn(f"the H∞ norm is known only to within {uncertainty:.1e}", large.comm)
+        return Measurement(
+            peak.gain, uncertainty, "estimated", large.route_taken, large.statistics, peak.frequency
+        )
 
 
 def apply_to_pair(

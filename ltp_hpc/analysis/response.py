@@ -19,6 +19,7 @@ from ltp_hpc.analysis.h2.formulas import dense_subsystems
 from ltp_hpc.analysis.norms import is_noise
 from ltp_hpc.analysis.structures.surrogates import open_surrogate
 from ltp_hpc.analysis.surrogate import budget
+from ltp_hpc.analysis.unstable.splitting import split_unstable
 from ltp_hpc.errors import InputError, NumericalError, UndecidedError, UnstableError
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import on_root
@@ -26,7 +27,7 @@ from ltp_hpc.linalg.schur import Schur
 from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
 from ltp_hpc.linalg.solvers.pencil import ROUGH, SparsePencil
 from ltp_hpc.progress import advance, warn
-from ltp_hpc.systems.dense import DenseSystem, common_period
+from ltp_hpc.systems.dense import DenseSystem, common_period, direct_sum
 from ltp_hpc.systems.operators import harmonic_pencil, harmonic_start, mean_pencil
 from ltp_hpc.systems.periodic import PeriodicMatrix, centred, frequency
 from ltp_hpc.systems.route import choose_route
@@ -40,16 +41,22 @@ _SAFETY, _ROUNDING = 10.0, 1e-14
 def small_form(system: LTPSystem, solver: str, accuracy: float = 0.0) -> tuple[DenseSystem, float]:
     """A small system with a constant Q and nearly the same kernel, and their H2 distance.
 
-    A small model with a constant A need not be stable: it then stands for itself.
+    The model need not be stable. A small one with a constant A then stands for itself.
     """
-    try:
-        with open_surrogate(system, solver, budget.finest_for(system), accuracy) as surrogate:
+
+    def of_stable(model: LTPSystem) -> tuple[DenseSystem, float]:
+        with open_surrogate(model, solver, budget.finest_for(model), accuracy) as surrogate:
             surrogate.refine(accuracy)
             return surrogate.apply(lambda kernel: kernel.system), surrogate.distance
+
+    try:
+        return of_stable(system)
     except (UnstableError, UndecidedError):
-        if system.A.harmonics or not choose_route(system.data, solver).dense_first:
-            raise
-    return as_dense(system), 0.0
+        if not system.A.harmonics and choose_route(system.data, solver).dense_first:
+            return as_dense(system), 0.0
+    split = split_unstable(system, solver)
+    rest, distance = of_stable(split.rest)
+    return direct_sum([rest, split.kept]) if split.kept else rest, distance
 
 
 def _noise(pencil: SparsePencil | HarmonicPencil, port: Port, shift: complex, rhs: Array, X: Array) -> Array:

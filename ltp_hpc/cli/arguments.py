@@ -164,15 +164,26 @@ def build_parser() -> argparse.ArgumentParser:
         "--periods", metavar="LOW:HIGH", help="one model for all these periods, with its worst error"
     )
     sub.add_argument("--scale", choices=["outputs"], help="count each output relative to its own norm")
+    text = "keep the modes that do not decay as they are, and reduce the rest"
+    sub.add_argument("--keep-unstable", action="store_true", help=text)
     _reduction_options(sub)
 
-    sub = command("norm", "compute the H2 norm, or the distance between two models")
+    sub = command("norm", "compute the H2 or H-infinity norm, or the distance between two models")
+    sub.add_argument("--kind", default="h2", choices=["h2", "hinf"], help="hinf is the L2 gain, with D")
+    sub.add_argument("--keep-unstable", action="store_true", help="leave out the modes that do not decay")
     sub.add_argument("--minus", metavar="MODEL", help="the model to subtract")
     text = "the finest accuracy of the full-order work"
     sub.add_argument("--accuracy", type=float, metavar="REL", help=text)
 
     sub = command("spectrum", "find the rightmost eigenvalues or Floquet exponents")
     text = "how many (default: 6, or 1 for a large periodic A)"
+    sub.add_argument("--count", type=int, metavar="K", help=text)
+
+    sub = command("modes", "tabulate frequencies, damping and leading states", "the table, as CSV")
+    sub.add_argument(
+        "more", nargs="*", metavar="MODEL", help="other operating points, for a Campbell diagram"
+    )
+    text = "how many (default: all of a small model, 10 of a large one, or 3 for a large periodic A)"
     sub.add_argument("--count", type=int, metavar="K", help=text)
 
     sub = command("simulate", "compute a time response", "the inputs and outputs, as CSV")

@@ -15,6 +15,7 @@ from ltp_hpc.analysis.comparison import compare_responses
 from ltp_hpc.analysis.norms import is_noise, measure_norm
 from ltp_hpc.analysis.simulation import time_response
 from ltp_hpc.cli.job import Job
+from ltp_hpc.cli.modal_tables import modes
 from ltp_hpc.cli.simulating import simulate
 from ltp_hpc.errors import NumericalError
 from ltp_hpc.io.csv_tables import write_table
@@ -30,6 +31,7 @@ from ltp_hpc.reduction.report import report_of
 from ltp_hpc.summary import (
     counted,
     exponent_rows,
+    kept_rows,
     number,
     reduction_rows,
     rounded_up,
@@ -68,6 +70,7 @@ def reduce(job: Job) -> int:
         with_field=arguments.with_field,
         periods=arguments.periods,
         scale=arguments.scale,
+        keep_unstable=arguments.keep_unstable,
         **_reduction_options(job),
     )
     report = result.report
@@ -97,13 +100,26 @@ def reduce(job: Job) -> int:
 def norm(job: Job) -> int:
     arguments, stages = job.arguments, Stages()
     other = job.other and api.require_system(job.other, "`norm`")
+    options = {"kind": arguments.kind, "keep_unstable": arguments.keep_unstable}
     found = measure_norm(
-        job.system - other if other else job.system, arguments.solver, arguments.accuracy, stages
+        job.system - other if other else job.system, arguments.solver, arguments.accuracy, stages, **options
     )
-    figures: dict[str, Any] = {"h2_norm": found.value, "uncertainty": found.uncertainty}
+    figures: dict[str, Any] = {f"{arguments.kind}_norm": found.value, "uncertainty": found.uncertainty}
     figures.update(route=found.route, guarantee=found.guarantee, below_noise=found.below_noise)
-    text = with_uncertainty(found.value, found.uncertainty, found.guarantee)
-    rows = [("minus", arguments.minus), ("H2 distance", text)] if other else [("H2 norm", text)]
+    figures.update(found.split.reported() if found.split else {})
+    name = f"{'H2' if arguments.kind == 'h2' else 'H-inf'} {'distance' if other else 'norm'}"
+    rows = [("minus", arguments.minus)] * bool(other) + kept_rows(figures)
+    rows.append((name, with_uncertainty(found.value, found.uncertainty, found.guarantee)))
+    if arguments.kind == "hinf":
+        figures["peak_frequency"] = found.frequency
+        rows.append(
+            (
+                "worst input",
+                "ever faster: the gain is that of D"
+                if found.frequency is None
+                else f"about {found.frequency:.6g} rad/s",
+            )
+        )
     job.finish(report_of(job.system, job.started, found.statistics, stages, **figures), rows)
     return 0
 
@@ -217,7 +233,7 @@ def export(job: Job) -> int:
     return 0
 
 
-_COMMANDS = reduce, norm, spectrum, floquet, simulate, response, sweep, export
+_COMMANDS = reduce, norm, spectrum, modes, floquet, simulate, response, sweep, export
 
 
 def run(arguments: Namespace, comm: Comm, started: float) -> int:

@@ -33,6 +33,7 @@ from ltp_hpc.systems.system import LTPSystem
 
 _WRITES_A_MODEL = ("reduce", "floquet", "export")
 _ONLY_GEOMETRY = ("norm", "export")
+_NEEDS_NO_PORTS = ("spectrum", "modes")
 
 
 class Job:
@@ -50,17 +51,14 @@ class Job:
         # The options for cases go to whichever model is one. If neither is, the first refuses them.
         case = {"grid": arguments.grid, "samples": arguments.samples, "settings": dict(arguments.set) or None}
         options = {} if second and _is_case(second) and not _is_case(arguments.model) else case
-        period, modulate = arguments.period, arguments.modulate
-        self.model: Any = api.load(
-            arguments.model,
-            comm=comm,
-            period=period,
-            modulate=modulate,
-            inputs=arguments.inputs,
-            outputs=arguments.outputs,
-            ports=arguments.command != "spectrum",
-            **options,
-        )
+        options = options | {
+            name: getattr(arguments, name) for name in ("period", "modulate", "inputs", "outputs")
+        }
+        self.models: list[Any] = [
+            api.load(source, comm=comm, ports=arguments.command not in _NEEDS_NO_PORTS, **options)
+            for source in (arguments.model, *getattr(arguments, "more", ()))
+        ]
+        self.model = self.models[0]
         self.other = second and self._second_model(second, case)
         if (
             arguments.plot
@@ -87,6 +85,7 @@ class Job:
             getattr(arguments, name, None)
             for name in ("model", "minus", "compare", "input", "initial", "speed")
         ]
+        inputs += getattr(arguments, "more", [])
         taken = {os.path.realpath(path) for path in inputs if path and os.path.exists(path)}
         for path in outputs:
             if os.path.realpath(path) in taken and not path.startswith("/dev/"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +38,24 @@ def least_squares(matrix: Array, rhs: Array, cutoff: float | None = None) -> Arr
 
 def pseudo_inverse(matrix: Array) -> Array:
     return least_squares(matrix, np.eye(len(matrix)), 1e-15)
+
+
+def spectral_part(Q: Array, count: int, rank: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """V and W with Wᵀ V = I that span the right and left subspaces of the `count` eigenvalues of least `rank`.
+
+    V is orthonormal. A pair is never split, so there may be one more.
+    """
+    form, vectors = la.schur(Q)
+    pairs = np.sqrt(np.abs(form.diagonal(1) * form.diagonal(-1)))
+    ranks = rank(form.diagonal() + 1j * (np.append(pairs, 0) + np.append(0, pairs)))
+    chosen = np.isin(np.arange(len(Q)), np.argsort(ranks, kind="stable")[:count])
+    form, vectors, _, _, k, _, _, failed = la.lapack.dtrsen(chosen, form, vectors, job="N")
+    if k == len(Q):
+        return vectors, vectors
+    coupling, scale, close = la.lapack.dtrsyl(form[:k, :k], form[k:, k:], form[:k, k:], isgn=-1)
+    if failed or close:
+        raise NumericalError("some modes are too close to the others to be split from them")
+    return vectors[:, :k], vectors[:, :k] + vectors[:, k:] @ coupling.T / scale
 
 
 def triangular_sylvester(S: Array, T: Array, F: Array, shift: complex = 0.0) -> Array:

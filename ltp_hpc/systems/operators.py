@@ -9,6 +9,7 @@ from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
 from ltp_hpc.linalg.solvers.pencil import SparsePencil
 from ltp_hpc.linalg.solvers.planning import Use
+from ltp_hpc.systems.deflation import ConfinedPencil, DeflatedPencil
 from ltp_hpc.systems.sparse import Port, SparseSystem
 
 
@@ -21,7 +22,8 @@ def mean_pencil(
 ) -> SparsePencil:
     """(A, E), with the mean of A if it is periodic."""
     A, E = system.A.mean, system.E
-    return SparsePencil(
+    deflation = None if system.A.harmonics else system.deflation
+    pencil = (DeflatedPencil if deflation else SparsePencil)(
         system.layout,
         A,
         E,
@@ -32,11 +34,16 @@ def mean_pencil(
         use=use,
         paired=bool(system.pairs),
     )
+    return pencil.deflate(deflation) if deflation and isinstance(pencil, DeflatedPencil) else pencil
 
 
 def harmonic_pencil(system: SparseSystem, mean: SparsePencil, solver: str) -> HarmonicPencil:
     terms = dict(zip(system.A.basis.terms[1:], system.A.parts[1:], strict=True))
-    return HarmonicPencil(mean, terms, system.omega, solver)
+    if system.deflation is None:
+        return HarmonicPencil(mean, terms, system.omega, solver)
+    pencil = ConfinedPencil(mean, terms, system.omega, solver)
+    pencil.deflation = system.deflation
+    return pencil
 
 
 def harmonic_start(port: Port) -> Array:

@@ -51,7 +51,10 @@ def scaled(system: SparseSystem, scales: Scales | None) -> SparseSystem:
     layout, (left, right) = system.layout, scales
     A = replace(system.A, parts=tuple(scaled_rows(part, layout, left, right) for part in system.A.parts))
     E = None if system.E is None else scaled_rows(system.E, layout, left, right)
-    return SparseSystem(layout, A, _scaled_port(system.B, left), _scaled_port(system.Ct, right), E)
+    ports = _scaled_port(system.B, left), _scaled_port(system.Ct, right)
+    return SparseSystem(
+        layout, A, *ports, E, deflation=system.deflation and system.deflation.scaled(left, right)
+    )
 
 
 def mass_scales(system: SparseSystem) -> Scales | None:
@@ -130,10 +133,14 @@ def version_1_scales(system: SparseSystem) -> Scales | None:
     return _with_similarity(before, scales, system.layout) or before
 
 
+def equilibrating_scales(system: SparseSystem) -> Scales | None:
+    before = mass_scales(system)
+    return balancing_scales(scaled(system, before), before) or before
+
+
 def equilibrated(system: SparseSystem) -> SparseSystem:
     """A system with the same input-output map, and with states of like size if they were far from it."""
-    before = mass_scales(system)
-    return scaled(system, balancing_scales(scaled(system, before), before) or before)
+    return scaled(system, equilibrating_scales(system))
 
 
 def symmetrised(system: SparseSystem) -> SparseSystem | None:

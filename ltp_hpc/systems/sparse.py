@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +15,7 @@ from ltp_hpc.linalg.layout import Array, Layout, Matrix, to_dense
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.linalg.petsc import row_sizes
 from ltp_hpc.systems.basis import Basis, TermBasis
+from ltp_hpc.systems.deflation import Deflation
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.explicit import divided_by_mass, eliminated
 from ltp_hpc.systems.periodic import PeriodicMatrix, Timed, frequency
@@ -135,6 +137,7 @@ class SparseSystem(Timed):
     grid: TensorGrid | None = None
     minorants: Minorants | None = None
     pairs: Pairs | None = None
+    deflation: Deflation | None = None
 
     @classmethod
     def from_dense(cls, system: DenseSystem, comm: Comm) -> SparseSystem:
@@ -181,6 +184,7 @@ class SparseSystem(Timed):
             self.grid,
             self.minorants and Minorants(move(self.minorants.excess), move(self.minorants.mass)),
             self.pairs,
+            self.deflation and self.deflation.mapped(move),
         )
 
     def retimed(self, period: float | None) -> SparseSystem:
@@ -207,5 +211,11 @@ def _explicit(system: SparseSystem, turn: bool) -> tuple[DenseSystem, Array | No
         parts, into, out_of, E, noise = eliminated(parts, B.parts, Ct.parts, E)
         B, Ct = replace(B, parts=into), replace(Ct, parts=out_of)
     A = system.A.basis.expand(np.array([to_dense(part) for part in parts]), system.period)
+    if deflation := system.deflation:
+        if system.algebraic:
+            assert system.E is not None
+            rows, columns = (np.ravel(abs(system.E).sum(axis=axis)) > 0 for axis in (1, 0))
+            deflation = deflation.mapped(*(itemgetter(X) for X in (columns, rows, rows, columns)))
+        A = A + deflation.change()
     dense = DenseSystem(A, B.local(), Ct.local().T, noise)
     return (dense, None) if E is None else divided_by_mass(dense, E, turn and not system.algebraic)

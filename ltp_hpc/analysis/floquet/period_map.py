@@ -29,12 +29,15 @@ _HIDDEN_DAMPING = 1e-2
 _FEWEST_STEPS, _STEPS_PER_HARMONIC, _MOST_STEPS = 8, 4, 2**15
 _PRECAUTION_WORK = 4e6  # steps times unknowns, to spend on modes that may not exist
 _ROUGH, _TOLERANCE = 1e-3, 1e-7
+_CLOSURE = 1e-10  # by which a subspace may miss itself after a period
 _SMALLEST_LOGARITHM = 1e-2  # tolerances are relative to the exponent, but not to less than this over T
 _HALVING_GAIN = 8.0  # what halving the step gains at the least; the order promises 512
 _VANISHED = 1e-5  # of a vector with entries near 1: also about the chance of missing a multiplier
 
 
-class _Search:
+class ExponentSearch:
+    """After `exponents`, `steps` are those that gave them."""
+
     def __init__(self, dynamics: SparseDynamics, bounds: NumericalRange, count: int) -> None:
         assert dynamics.system.period is not None
         self.dynamics, self.bounds, self.guesses = dynamics, bounds, Guesses(dynamics, count)
@@ -116,8 +119,20 @@ class _Search:
                 subspace.restart()
             steps, shift = 2 * steps, (best[0] + best[-1]).real / 2
             best, other = self._converged(subspace, steps, shift, best, tolerance), best
+        self.steps = steps
         # Rounding splits a repeated real exponent into a pair.
         return np.where(np.abs(best.imag) < tolerance / 100 * self.scales(best), best.real, best)
+
+    def orbit(self, subspace: DominantSubspace, steps: int, shift: float) -> tuple[list[Array], Array]:
+        """Orthonormal bases of the dominant subspace at each step, and the factors from one to the next."""
+        with self._map(steps, shift, _CLOSURE / 1e3) as period_map:
+            subspace.logarithms(period_map, _CLOSURE)
+            (*bases, end), factors = period_map.orbit(subspace.basis[:, : self.count])
+        closure = self.layout.inner(bases[0], end)
+        if self.layout.norm(end - bases[0] @ closure) > 100 * _CLOSURE:
+            raise NumericalError("some Floquet exponents are too close to the others to be split from them")
+        factors[-1] = closure @ factors[-1]
+        return bases, factors
 
     def scales(self, exponents: Array) -> Array:
         return np.maximum(np.abs(exponents), _SMALLEST_LOGARITHM / self.period)
@@ -152,7 +167,7 @@ def sparse_floquet_exponents(
     """
     check_whole(count, "count")
     with SparseDynamics(system, solver, statistics=statistics) as dynamics:
-        return _Search(dynamics, NumericalRange(system), count).exponents(tolerance)
+        return ExponentSearch(dynamics, NumericalRange(system), count).exponents(tolerance)
 
 
 def exponent_uncertainties(exponents: Array, period: float, tolerance: float = _TOLERANCE) -> Array:
@@ -168,7 +183,7 @@ def check_periodic_stability(
     The cheap arguments come first: a state that dies out, then a loose exponent.
     """
     with SparseDynamics(system, solver, statistics=statistics) as dynamics:
-        search = _Search(dynamics, NumericalRange(system), 1)
+        search = ExponentSearch(dynamics, NumericalRange(system), 1)
         if search.vanishes():
             return
         for tolerance in (1e-4, 1e-8):

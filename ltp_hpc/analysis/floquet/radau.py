@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.polynomial import legendre
 
@@ -128,19 +130,26 @@ class PeriodMap(Resource):
         """An orthonormal basis a period later, and the triangular factors that each step took out of it."""
         return self._steps(basis, np.full(self.steps, self.rtol))
 
+    def orbit(self, basis: Array) -> tuple[list[Array], Array]:
+        """The same with the basis at the start of each step, and at the end."""
+        bases = [basis]
+        return bases, self._steps(basis, np.full(self.steps, self.rtol), bases.append)[1]
+
     def lead_in(self, basis: Array) -> Array:
         """A better start than a random one, from the end of a period. What loose solves spoil early on dies out too."""
         loosest = max(_LOOSEST_SOLVE, self.rtol)
         return self._steps(basis, np.geomspace(loosest, self.rtol, int(_LEAD_IN * self.steps)))[0]
 
-    def _steps(self, basis: Array, tolerances: Array) -> tuple[Array, Array]:
+    def _steps(
+        self, basis: Array, tolerances: Array, watch: Callable[[Array], object] = len
+    ) -> tuple[Array, Array]:
         """The last steps of a period, one for each tolerance."""
         triangles = []
         for k, rtol in enumerate(tolerances, self.steps - len(tolerances)):
             self._dynamics.statistics.check_patience()
             basis = self._step((k + self._nodes) * self.period / self.steps, basis, rtol)
             triangles.append(self.layout.triangle(basis))
-            basis = basis @ np.linalg.inv(triangles[-1])
+            watch(basis := basis @ np.linalg.inv(triangles[-1]))
             advance(
                 "Floquet exponents", k / self.steps, f"of a period in {self.steps} steps", self.layout.comm
             )

@@ -18,16 +18,18 @@ from ltp_hpc.linalg.schur import Schur, triangular_sylvester
 _LARGEST_GAP = 1e-5  # rounding error that no finer grid would remove
 
 
-def floquet_vectors(factors: Array, schur: PeriodicSchur) -> Array:
+def floquet_vectors(factors: Array, schur: PeriodicSchur, frames: Array | None = None) -> Array:
     """The P_j, with a mean P_jᵀ P_j of I: one for each factor, or two if the period has to be doubled.
 
+    If the factors act on coordinates in orthonormal `frames`, it is frames[j] P_j that is made smooth.
     Raises LinAlgError where rounding error overwhelms them.
     """
     bases = schur.bases
     triangles = np.empty_like(factors)
     for j, factor in enumerate(factors):
         triangles[j] = bases[(j + 1) % len(bases)].T @ factor @ bases[j]
-    parts = [_cluster_form(triangles[:, c, c], bases[:, :, c]) for c in schur.clusters]
+    fixed = bases if frames is None else frames @ bases
+    parts = [_cluster_form(triangles[:, c, c], fixed[:, :, c]) for c in schur.clusters]
     count = max(len(vectors) for vectors, _ in parts)
     parts = [(np.tile(vectors, (count // len(vectors), 1, 1)), root) for vectors, root in parts]
     vectors = _repeating_product(bases, _joined_form(triangles, parts)[0])

@@ -35,7 +35,10 @@ _RATE_A_MODE = (
 
 
 class CoupledProjection(Projection):
-    """`grow` must come first. Afterwards, `complete` says whether the basis leaves nothing out."""
+    """`grow` must come first. Afterwards, `complete` says whether the basis leaves nothing out.
+
+    `vectors` times `places` is the displacement for each state of the projection, then for each loose exponent.
+    """
 
     def __init__(self, structure: Structure, pencil: SymmetricPencil) -> None:
         super().__init__(structure, pencil)
@@ -83,7 +86,8 @@ class CoupledProjection(Projection):
         self.rounding = self.lost_in_masses(
             modes.inverses[elastic], dampers[elastic], self.structure.rayleigh[0], [X[elastic] for X in lifts]
         )
-        small, self.loose_exponents = on_root(
+        self.vectors = modes.vectors
+        small, self.loose_exponents, self.places = on_root(
             self.layout.comm, self._first_order, modes.inverses, K, D, lifts, self.port_sizes()
         )
         return small
@@ -152,7 +156,7 @@ class CoupledProjection(Projection):
         D: dict[int, Array],
         lifts: list[Array],
         sizes: list[float],
-    ) -> tuple[DenseSystem, list[complex]]:
+    ) -> tuple[DenseSystem, list[complex], Array]:
         """The states are displacements and velocities, scaled alike; then the lags of what has no mass."""
         pencil, (alpha, beta) = self.pencil, self.structure.rayleigh
         heavy, accuracy = inverses > NO_MASS * inverses[0], rigid_accuracy(pencil)
@@ -192,8 +196,12 @@ class CoupledProjection(Projection):
         )
         left_out: list[complex] = [0j] * loose + [-alpha] * free
         left_out += [sign * np.sqrt(K[0][j, j] / inverses[j]) for j in idle for sign in (1j, -1j)]
+        unplaced = np.zeros((len(turn), max(n, 1) - len(placed)))
+        places = np.hstack(
+            [turn[:, placed], unplaced, turn[:, np.r_[rigid[:loose], alone, np.repeat(idle, 2)]]]
+        )
         if not n:
-            return self.like, left_out
+            return self.like, left_out, places
         A = np.zeros((len(terms), n, n))
         A[0, q, v], A[0, v.stop :, v.stop :] = (placed[:, None] == moving) / roots, -np.diag(rates)
         for part, term in zip(A, terms, strict=True):
@@ -207,7 +215,7 @@ class CoupledProjection(Projection):
         ]
         out_of = [C[placed], V[moving] / roots[:, None], lags.C, C[slack]]
         varying = TermBasis(terms).expand(A, self.structure.period)
-        return self.system(varying, np.vstack(into), np.vstack(out_of)), left_out
+        return self.system(varying, np.vstack(into), np.vstack(out_of)), left_out, places
 
 
 def _idle(K: dict[int, Array], D: dict[int, Array], ports: tuple[Array, Array], least: float) -> Array:

@@ -25,10 +25,15 @@ _MOST_BASES = 4
 
 
 class Exponents(NamedTuple):
+    """`small` is the last `projection`, whose modes faster than `highest` are only corrections."""
+
     values: Array
     uncertainties: Array
     stable: bool
     guarantee: str | None
+    projection: CoupledProjection
+    small: DenseSystem
+    highest: float
 
 
 def _rightmost(small: DenseSystem, loose: list[complex], count: int, highest: float) -> tuple[Array, Array]:
@@ -82,10 +87,16 @@ def structure_exponents(structure: Structure, pencil: SymmetricPencil, count: in
             comm,
         )
     if _loses_energy(structure, pencil):
-        return Exponents(values, doubts, True, "proved")
+        return Exponents(values, doubts, True, "proved", projection, small, highest)
     stable = bool(
         (values.real < -doubts * projection.complete).all() and values[0].real < -1e-12 * abs(values[0])
     )
     return Exponents(
-        values, doubts, stable, ("proved" if projection.complete else "estimated") if stable else None
+        values,
+        doubts,
+        stable,
+        ("proved" if projection.complete else "estimated") if stable else None,
+        projection,
+        small,
+        highest,
     )

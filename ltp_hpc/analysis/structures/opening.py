@@ -55,6 +55,8 @@ def open_pencil(
     data = system.data
     if not isinstance(data, SparseSystem) or not (data.pairs or data.n > DENSE_LIMIT):
         return None
+    if data.deflation and not data.deflation.rigid:
+        return None
     if (structure := structure_of(data)) is None or not _suits(structure):
         return None
     K, layout = structure.K.mean, structure.layout

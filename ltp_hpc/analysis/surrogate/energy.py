@@ -92,7 +92,9 @@ def find_dissipation(
 ) -> Dissipation | None:
     """The proof, if one is found, made sharp for the `observing` port. `pencil`, of the mean of A, saves a set-up."""
     layout = system.layout
-    if layout.any((diagonal_of(system.A.mean, layout) >= 0).any()) or (mass := _below_mass(system)) is None:
+    if system.deflation or layout.any((diagonal_of(system.A.mean, layout) >= 0).any()):
+        return None
+    if (mass := _below_mass(system)) is None:
         return None
     load = mass / layout.sum(mass.sum())
     if observing is not None:

@@ -154,6 +154,8 @@ class FullOrderRun(Resource):
 
     def probe(self) -> None:
         """Show that the model is all but surely stable, or raise. For a constant A, that bounds its responses too."""
+        if self.periodic and self.system.deflation:
+            return None  # the search for its modes went on to one that decays
         if self.periodic:
             self.statistics.check_patience()
             return check_periodic_stability(self.system, solver=self._solver, statistics=self.statistics)

@@ -60,10 +60,16 @@ def require_stable(system: LTPSystem, route: Route, open_run: Callable[[], FullO
         raise
 
 
-def _is_stable(system: LTPSystem) -> bool:
-    route = choose_route(system.data)
-    with Resource() as scope, silence(), suppress(LTPError):
+def check_quietly(system: LTPSystem, solver: str = "auto") -> None:
+    """`require_stable` on its own, with no hints and no warnings."""
+    route = choose_route(system.data, solver)
+    with Resource() as scope, silence():
         _judge(system, route, lambda: scope.own(FullOrderRun(as_sparse(system), route, SolverStatistics())))
+
+
+def _is_stable(system: LTPSystem) -> bool:
+    with suppress(LTPError):
+        check_quietly(system)
         return True
     return False
 
@@ -94,5 +100,7 @@ def _judge(system: LTPSystem, route: Route, open_run: Callable[[], FullOrderRun]
     try:
         run.probe()
     except SlowConvergence as error:
-        raise UndecidedError(f"rounding could move the exponent {doubt[0]:.6g} across the axis") from error
+        raise UndecidedError(
+            f"rounding could move the exponent {doubt[0]:.6g} across the axis", doubt[0]
+        ) from error
     return False

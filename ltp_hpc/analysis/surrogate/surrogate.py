@@ -98,7 +98,9 @@ class Surrogate(Resource):
     def _open(self) -> None:
         with self.stages("stability"):
             dense = require_stable(self._model, self.route, self._open_run)
-        if dense and self._try_dense(QUICK):
+        # No sparse work can mend entries that are inexact themselves, as those of a Floquet form are.
+        inexact = np.any(getattr(self._model.data, "noise", 0.0))
+        if dense and self._try_dense(QUICK, budget.ROUGH_NORM if inexact else budget.NORM_ACCURACY):
             return
         run = self._open_run()
 

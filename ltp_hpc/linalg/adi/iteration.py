@@ -78,8 +78,8 @@ class ADI:
         floor: float = RTOL,
     ) -> None:
         self.pencil, self.shifts, self.transposed, self.floor = pencil, shifts, transposed, floor
-        self.residual = np.asfortranarray(start)
-        self.norms = [pencil.layout.norm(start)]
+        self.residual = np.asfortranarray(pencil.confined(start, transposed, grow=True))
+        self.norms = [pencil.layout.norm(self.residual)]
         # The shifts follow one combination of the columns, which stands for them all.
         self._probe = np.random.default_rng(0).uniform(0.5, 1.5, (start.shape[1], 1))
         self._probe[np.random.default_rng(1).random(len(self._probe)) < 0.5] *= -1
@@ -100,7 +100,8 @@ class ADI:
     def step(self, shift: complex | None = None) -> Step:
         mixing = self._compress()
         shift = shift or self.shifts.next(self.residual, self._probe)
-        blocks, self.residual = self._advance(shift, self.residual, self._solve(shift))
+        blocks, residual = self._advance(shift, self.residual, self._solve(shift))
+        self.residual = self.pencil.confined(residual, self.transposed)
         self.norms.append(self.pencil.layout.norm(self.residual))
         if not self.norms[-1] < 1e100 * self.norms[0]:
             raise SlowConvergence("ADI diverged: the model is unstable, or E is singular")

@@ -20,7 +20,7 @@ _SETTLED, _VERIFIED = 1e-10, 1e-5  # residuals, relative to the eigenvalue
 _RTOL = 1e-13
 
 
-def _weighed(pencil: SparsePencil, x: Array, y: Array) -> tuple[complex, float, float]:
+def weighed(pencil: SparsePencil, x: Array, y: Array) -> tuple[complex, float, float]:
     """The two-sided Rayleigh quotient, and its changes by the residual and by rounding, to first order."""
     layout, Ax, Ex = pencil.layout, pencil.apply_A(x), pencil.apply_E(x)
     overlap = layout.inner(y, Ex).item() or 1e-300
@@ -50,7 +50,7 @@ def verified_eigenvalue(pencil: SparsePencil, near: complex, origin: float) -> t
                     for X, side in ((x, False), (y, True))
                 )
                 x, y = x / layout.norm(x), y / layout.norm(y)
-            value, residual, rounding = _weighed(pencil, x, y)
+            value, residual, rounding = weighed(pencil, x, y)
             if not np.isfinite(value) or residual <= max(_SETTLED * abs(value), 4 * rounding):
                 break
     except NumericalError:  # a solve failed so near the point

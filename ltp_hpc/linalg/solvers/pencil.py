@@ -57,6 +57,10 @@ class Pencil(Protocol):
         """As much of a column as matters for the choice of a shift."""
         return column
 
+    def confined(self, block: Array, transposed: bool, grow: bool = False) -> Array:
+        """Loads without their part in any modes that must not be driven. With `grow`, they may get longer."""
+        return block
+
 
 class DensePencil(Pencil):
     """(Q, I) on one rank, solved through the Schur form of Q."""

@@ -1,0 +1,1 @@
+"""Splitting off the modes that do not decay."""
