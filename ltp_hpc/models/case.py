@@ -134,8 +134,8 @@ def warn_of_coarse_cells(case: Case, peclet: float, comm: Comm = None) -> None:
 def warn_of_insulation(case: Case, walls: Iterable[Wall], comm: Comm = None) -> None:
     if all(wall.kind == "Neumann" for wall in walls):
         warn(
-            f"{case.origin}: every wall is insulated, so heat never leaves and the H2 norm is infinite: "
-            "make one of the `walls` Dirichlet or Robin",
+            f"{case.origin}: every wall is insulated, so heat never leaves: "
+            "if that is meant, norms and reductions need --keep-unstable",
             comm,
         )
 

@@ -17,6 +17,7 @@ from trials import (
     monodromy,
     periodic_families,
     structure_families,
+    unstable_families,
 )
 from trials.model import Model, Variables, dense, states
 from trials.parts import Random, decades, pick
@@ -48,6 +49,9 @@ FAMILIES: list[Callable[[Random], Model]] = [
     structure_families.lumped,
     structure_families.spinning,
     structure_families.network,
+    unstable_families.destabilised,
+    unstable_families.fluttering,
+    unstable_families.insulated,
 ]
 NAMES = [family.__name__ for family in FAMILIES]
 
@@ -86,6 +90,8 @@ class Draw:
             "norm": [],
             "reduce": [*self.request, "--output", str(folder / "reduced.mat")],
         }
+        if self.model.lasting:
+            more = {name: [*more[name], "--keep-unstable"] for name in ("norm", "reduce")}
         return {
             name: [name, str(path), "--solver", self.solver, *words, "--report", str(folder / f"{name}.json")]
             for name, words in more.items()
@@ -152,6 +158,7 @@ def draw(seed: int) -> Draw:
         (None, float(f"{decades(rng, 1e-4, 0.2):.0e}")),
         (int(rng.integers(1, min(n, 14) + 1)), None),
     )
+    order = order and order + (states(model.lasting) if model.lasting else 0)
     stored, storage = (model.variables, "case") if model.case else _stored(rng, model.variables)
     stored, storage = (model.written, "as written") if model.written else (stored, storage)
     return Draw(model, stored, storage, solver, ranks, method, order, tolerance)

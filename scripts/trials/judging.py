@@ -117,6 +117,8 @@ def _reduce(command: Command, truth: Truth, tolerance: float | None) -> Findings
     norm, error, stated = truth.norm, truth.error, command.report.get("error_uncertainty") or 0.0
     if truth.reduced_unstable:
         yield WRONG, "the reduced model is unstable"
+    if not truth.kept_error <= 1e-5:
+        yield WRONG, f"the modes that do not decay are off by {truth.kept_error:.1e}"
     yield from _figure(command, "h2_norm", norm, stated + 1e-6 * norm.value, np.inf)
     yield from _figure(command, "h2_error", error, stated or _ROUNDING * norm.value, 1e-2)
     if tolerance and error.value - error.accuracy > tolerance * (norm.value + norm.accuracy):

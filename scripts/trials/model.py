@@ -39,9 +39,8 @@ class Model:
     equivalent: Variables | None = None  # a smaller model with the same kernel,
     mismatch: float = 0.0  # to within this part of the norm
     files: dict[str, str] = field(default_factory=dict)  # that the case names
-    written: Variables | None = (
-        None  # the same model as the product is given it, if that is not in first order
-    )
+    written: Variables | None = None  # what the product is given, if that has another form or more modes
+    lasting: Variables | None = None  # those modes, which do not decay
 
 
 def dense(matrix: Any) -> np.ndarray:

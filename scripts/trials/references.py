@@ -9,7 +9,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 from trials import frequency, monodromy
-from trials.model import EPS, UNKNOWN, Figure, Model, Variables, dense, is_periodic
+from trials.model import EPS, UNKNOWN, Figure, Model, Variables, dense, is_periodic, period, series, states
 from trials.resolvent import Resolvent
 
 
@@ -18,12 +18,40 @@ class Truth(NamedTuple):
     norm: Figure = UNKNOWN
     error: Figure = UNKNOWN
     reduced_unstable: bool = False
+    kept_error: float = 0.0
+
+
+def _part(model: Variables, own: slice) -> Variables:
+    """Some states of a reduced model, which the others do not drive."""
+    cuts = {"A": (own, own), "B": (own,), "C": (slice(None), own)}
+    return {key: X[cuts[key[0]]] if key[0] in cuts else X for key, X in model.items()}
+
+
+def _kept_error(true: Variables, found: Variables, T: float) -> float:
+    """The relative distance of two impulse responses, at a few times."""
+
+    def kernel(model: Variables, t: float, lag: float) -> np.ndarray:
+        def at(name: str, time: float) -> np.ndarray:
+            terms = series(model, name)
+            k = np.arange(len(terms))
+            return np.tensordot((1 + (k > 0)) * np.exp(2j * np.pi * k * time / period(model)), terms, 1).real
+
+        return at("C", t) @ la.expm(lag * dense(model["A"])) @ at("B", t - lag)
+
+    scale = 1 / (la.norm(dense(true["A"])) or 1 / T)
+    first, second = (np.array([kernel(X, 0.3 * j * T, j * scale) for j in range(4)]) for X in (true, found))
+    return float(la.norm(first - second) / la.norm(first))
 
 
 def truth(model: Model, reduced: Variables | None) -> Truth:
     full = model.variables
     if model.exponent.value > 0:
         return Truth(model.exponent)
+    kept_error = 0.0
+    if model.lasting and reduced is not None:
+        rest = states(reduced) - states(model.lasting)
+        kept_error = _kept_error(model.lasting, _part(reduced, slice(rest, None)), period(full))
+        reduced = _part(reduced, slice(rest))
     unstable = reduced is not None and bool(la.eigvals(dense(reduced["A"])).real.max() >= 0)
     reduced = None if unstable else reduced
     if is_periodic(full, "A") or (is_periodic(full, "B") and is_periodic(full, "C")):
@@ -31,7 +59,7 @@ def truth(model: Model, reduced: Variables | None) -> Truth:
     else:
         norm, error = frequency.measure(model, reduced)
     slack = model.mismatch * norm.value
-    return Truth(model.exponent, norm.widened(slack), error.widened(slack), unstable)
+    return Truth(model.exponent, norm.widened(slack), error.widened(slack), unstable, kept_error)
 
 
 def tridiagonal_spectrum(A: sp.spmatrix) -> np.ndarray:

@@ -49,7 +49,10 @@ class Split:
         return np.sort_complex(np.linalg.eigvals(self.kept.Q))[::-1] if self.kept else np.zeros(0)
 
     def reported(self) -> dict[str, object]:
-        return {"kept": self.count, "kept_exponents": [[x.real + 0.0, x.imag] for x in self.exponents.tolist()]}
+        return {
+            "kept": self.count,
+            "kept_exponents": [[x.real + 0.0, x.imag] for x in self.exponents.tolist()],
+        }
 
 
 def _without(load: PeriodicMatrix, deflation: Deflation, transposed: bool, layout: Layout) -> PeriodicMatrix:

@@ -238,7 +238,7 @@ class SparsePencil(Resource, Pencil):
             return None
         rate = float(layout.max((self.sizes(0.0) / self.mass_sizes()).max(initial=0.0)))
         rhs = layout.random(1) * self.sizes(rate)[:, None]
-        defect = self.defect(rate, rhs, SeparableSolve(solver, rate).solve(rhs, False))
+        defect = SparsePencil.defect(self, rate, rhs, SeparableSolve(solver, rate).solve(rhs, False))
         return (solver, plan) if layout.norm(defect) <= _SEPARABLE * layout.norm(rhs) else None
 
     def _solvers(self, transforms: bool) -> Generator[Solver, None, None]:

@@ -30,6 +30,7 @@ _FAR_BEHIND = 3.0  # a start with this many times the error of the best gets no 
 _NEAR_ROUNDING = 1e3  # times the rounding error of a squared error
 _NEW_POLES = 12  # to try, when a model grows by one
 _WIDEST_CONVERSION = 80  # lifted columns
+_DEAREST_CONVERSION = 1e6  # inputs³ times lifted outputs, which is about ten seconds' work
 _ONE_SIDED_ACCURACY, _ONE_SIDED_STEPS = 1e-8, 120
 
 
@@ -119,7 +120,10 @@ class Optimiser:
         self._sides = [self._light, *([_Side(kernel, not self._light.dual)] if affordable else [])]
         # Each harmonic of a lightly damped mode needs poles of its own, so a constant port is no use there.
         poles = kernel.schur.eigenvalues
-        if np.count_nonzero(-poles.real < 0.05 * np.maximum(np.abs(poles.imag), system.omega)) > 20:
+        sharp = np.count_nonzero(-poles.real < 0.05 * np.maximum(np.abs(poles.imag), system.omega))
+        light = self._light.turned(system)
+        work = light.inputs**3 * light.outputs * (2 * (light.B.harmonics + light.C.harmonics) + 1)
+        if sharp > 20 or (light.B.harmonics and work > _DEAREST_CONVERSION):
             self._light.convert, self._sides = False, [self._light]
 
     def order_for(self, error: float) -> int:
