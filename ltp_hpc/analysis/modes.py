@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg as la
-from scipy.optimize import linear_sum_assignment
 
 from ltp_hpc.analysis.floquet.steps import grid_size
 from ltp_hpc.analysis.floquet.subspaces import leading_vectors
@@ -269,6 +268,8 @@ def _likeness(first: list[Mode], second: list[Mode], layout: Layout) -> Array:
 
 def follow_modes(systems: Sequence[LTPSystem], found: Sequence[list[Mode]]) -> list[list[int]]:
     """For each model, the number of each of its modes. A mode keeps the number of the last one of like shape."""
+    from scipy.optimize import linear_sum_assignment
+
     comm, numbers, latest = systems[0].comm, list[list[int]](), list[Mode]()
     for modes in _on_common_states(systems, found):
         own = np.full(len(modes), -1)

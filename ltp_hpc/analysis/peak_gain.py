@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg as la
 from scipy.fft import fft, fftfreq, ifft, next_fast_len
-from scipy.optimize import minimize_scalar
 
 from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.adi.cascade import rows_needed
@@ -113,6 +112,8 @@ def _candidates(poles: Array, omega: float) -> Array:
 
 
 def _feedthrough_gain(D: PeriodicMatrix) -> float:
+    from scipy.optimize import minimize_scalar
+
     if not (D.harmonics and D.period):
         return float(la.norm(D.mean, 2))
     gains = np.linalg.norm(D.samples(count := 32 * D.harmonics), 2, axis=(1, 2))

@@ -133,6 +133,24 @@ def test_vinograd_grows_though_no_frozen_A_does():
     assert model.C(1.0) @ la.expm(0.9 * model.A(0)) @ model.B(0.1) == pytest.approx(end, rel=1e-6)
 
 
+def test_an_undamped_pair_among_sensitive_modes_of_its_size_counts_once():
+    flow = sp.diags([60.0, -100.0, 1.0], [-1, 0, 1], (50, 50)).toarray() + np.eye(50, k=-2) * 30
+    for speed in (90.0, 110.0, 130.0):
+        (A,), into, out_of = mixed([sp.csr_matrix(flow)], np.array([[0, speed], [-speed, 0]]))
+        system = ltp.LTPSystem(A.toarray(), into @ np.ones(52), np.ones(52) @ out_of)
+        assert np.count_nonzero(ltp.spectrum(system, 6).exponents.real > -1e-3) == 2
+        assert ltp.h2_norm(system, keep_unstable=True) == pytest.approx(
+            structure_cases.lyapunov_norm(flow, np.ones((50, 1)), np.ones((1, 50))), rel=1e-6
+        )
+
+
+def test_equations_in_small_units_keep_their_load():
+    units = sp.diags(np.append(np.full(700, 1e-12), 1.0))
+    A = sp.diags(np.append(-np.arange(1.0, 701), 0.5))
+    system = ltp.LTPSystem(units @ A, units @ np.ones(701), np.eye(1, 701), E=units)
+    assert ltp.h2_norm(system, keep_unstable=True) == pytest.approx(np.sqrt(0.5), rel=1e-6)
+
+
 def test_a_stable_model_keeps_nothing():
     result = ltp.reduce(small_systems.lossy_mathieu(), 2, keep_unstable=True)
     assert result.report.kept == 0 and result.report.h2_norm == pytest.approx(1.1533245077)

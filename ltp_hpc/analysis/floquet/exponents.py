@@ -21,7 +21,7 @@ _DISTURBANCE = 32.0
 _SAFETY = 10.0
 _CLEAR = 1e-6  # of the fastest rate: no rounding error has made a mode decay that fast
 _FLOQUET_MARGIN = 1e-12  # times ω: nearer to the axis than this, the side of an exponent is rounding
-_ACCURATE = 1e-8
+_ACCURATE, _SHARP = 1e-8, 1e-3
 _NOISY = 1e-13  # of A: errors beyond this widen that margin
 
 
@@ -83,6 +83,33 @@ def dense_exponents(system: DenseSystem, count: int) -> tuple[Array, Array]:
     return values[:count], uncertainties[:count]
 
 
+def lasting_count(system: DenseSystem, margin: float) -> tuple[Array, int, float]:
+    """All eigenvalues of a constant A, how many of the first do not decay faster than `margin`, and their doubt."""
+    values, doubts = dense_exponents(system, system.n)
+    # Rounding spreads a Jordan block on the axis to both sides. One far to the left is merely sensitive.
+    spread = 3 * values.real[values.real <= doubts].max(initial=0.0)
+    doubts = np.minimum(doubts, max(_CLEAR * np.abs(values).max(), spread))
+    count = int(np.flatnonzero(values.real >= -doubts - margin).max(initial=-1)) + 1
+    return values, count, float(doubts[:count].max(initial=0.0))
+
+
+def _partners(values: Array, uncertainties: Array, inverses: Array, relative: Array) -> tuple[Array, Array]:
+    """Orders of both that pair them, from slow to fast: by their values where both are sharp, else by their sizes."""
+    from scipy.optimize import linear_sum_assignment
+
+    sharp = np.flatnonzero(uncertainties < _SHARP * np.abs(values)), np.flatnonzero(relative < _SHARP)
+    gaps = np.minimum(np.abs(np.outer(values[sharp[0]], inverses[sharp[1]]) - 1), 4 * _SHARP)
+    pairs = np.array(linear_sum_assignment(gaps))
+    pairs = pairs[:, gaps[pairs[0], pairs[1]] < 4 * _SHARP]
+    orders = np.argsort(np.abs(values)), np.argsort(-np.abs(inverses))
+    fast, slow = (
+        np.concatenate([known[paired], order[~np.isin(order, known[paired])]])
+        for known, paired, order in zip(sharp, pairs, orders, strict=True)
+    )
+    rising = np.argsort(np.abs(np.where(relative[slow] < _SHARP, 1 / inverses[slow], values[fast])))
+    return fast[rising], slow[rising]
+
+
 def _mended_by_inverse(
     system: DenseSystem, values: Array, uncertainties: Array, count: int
 ) -> tuple[Array, Array]:
@@ -93,7 +120,7 @@ def _mended_by_inverse(
     again = _eigenvalues(np.linalg.inv(disturbed(system).mean)[::-1, ::-1])
     moves = _SAFETY * distances_to(inverses, again) + AXIS_MARGIN * np.abs(inverses).max()
     relative = moves / np.abs(inverses)
-    slow, fast = np.argsort(-np.abs(inverses)), np.argsort(np.abs(values))
+    fast, slow = _partners(values, uncertainties, inverses, relative)
     doubts = np.where(relative < 0.5, 2 * relative / np.abs(inverses), np.inf)[slow]
     better = doubts < uncertainties[fast]
     values = np.where(better, 1 / inverses[slow], values[fast])

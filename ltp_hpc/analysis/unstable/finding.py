@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg as la
 
-from ltp_hpc.analysis.floquet.exponents import dense_exponents
+from ltp_hpc.analysis.floquet.exponents import disturbed, lasting_count
 from ltp_hpc.analysis.floquet.subspaces import leading_vectors
 from ltp_hpc.analysis.structures.exponents import structure_exponents
 from ltp_hpc.analysis.structures.opening import open_pencil
@@ -51,17 +51,30 @@ def _on_the_axis(deflation: Deflation, doubt: float) -> Deflation:
     return replace(deflation, V=V, W=W, EV=EV, EtW=EtW, kept=form)
 
 
+def _dense_vectors(Q: Array, scales: Array, count: int) -> tuple[Array, Array]:
+    V, W = spectral_part(Q * scales.T / scales, count, lambda values: -values.real)
+    return V * scales, W / scales
+
+
 def of_dense(system: DenseSystem, margin: float) -> Deflation | None:
     """For a constant A, on one rank. Modes that decay more slowly than `margin` count too."""
-    values, doubts = dense_exponents(system, system.n)
-    if not (lasting := values.real >= -doubts - margin).any():
+    values, count, doubt = lasting_count(system, margin)
+    if not count:
         return None
-    count, scales = int(np.flatnonzero(lasting)[-1]) + 1, system.scales_for_A()[:, None]
-    V, W = spectral_part(system.Q * scales.T / scales, count, lambda values: -values.real)
-    V, W = V * scales, W / scales
+    V, W = _dense_vectors(system.Q, system.state_scales()[:, None], count)
     rate = float(np.median(np.abs(values[count:]))) if count < system.n else 1 + np.abs(values).max()
     right, left = (PeriodicMatrix.constant(X, system.period) for X in (V, W))
-    return _on_the_axis(Deflation(right, left, right, left, W.T @ system.Q @ V, rate), doubts[:count].max())
+    return _on_the_axis(Deflation(right, left, right, left, W.T @ system.Q @ V, rate), doubt)
+
+
+def port_errors(system: DenseSystem, deflation: Deflation) -> tuple[float, float]:
+    """How far the shares of B and C in these modes move, if they are found again from a disturbed A."""
+    V, W, scales = deflation.V.mean, deflation.W.mean, system.state_scales()[:, None]
+    X, Y = (Z[::-1] for Z in _dense_vectors(disturbed(system).mean[::-1, ::-1], scales[::-1], V.shape[1]))
+    B, Ct = system.B.lift(), system.C.T.lift()
+    return la.norm((V @ (W.T @ B) - X @ (Y.T @ B)) / scales), la.norm(
+        (W @ (V.T @ Ct) - Y @ (X.T @ Ct)) * scales
+    )
 
 
 def _joined(first: Deflation | None, second: Deflation) -> Deflation:

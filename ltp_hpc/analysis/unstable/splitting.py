@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +10,12 @@ from mpi4py import MPI
 
 from ltp_hpc.analysis.floquet.states import with_constant_state_matrix
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
-from ltp_hpc.analysis.unstable.finding import of_dense, of_free_structure, of_sparse
+from ltp_hpc.analysis.surrogate.small_form import dense_form
+from ltp_hpc.analysis.unstable.finding import of_dense, of_free_structure, of_sparse, port_errors
 from ltp_hpc.errors import InputError, NumericalError, UndecidedError
 from ltp_hpc.linalg.layout import Array, Layout, to_dense
 from ltp_hpc.linalg.parallel import on_root
+from ltp_hpc.linalg.petsc import row_sizes
 from ltp_hpc.progress import silence, warn
 from ltp_hpc.systems.background import Background
 from ltp_hpc.systems.basis import TermBasis
@@ -20,12 +23,12 @@ from ltp_hpc.systems.deflation import Deflation, periodic_inner
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix, product
 from ltp_hpc.systems.route import choose_route
+from ltp_hpc.systems.scaling import equilibrating_scales
 from ltp_hpc.systems.sparse import Port, SparseSystem
 from ltp_hpc.systems.system import Difference, LTPSystem, as_sparse, held_whole
 
-_NEUTRAL = (
-    1e-6  # a multiplier this near to the unit circle does not decay, as no sampled A(t) has more digits
-)
+_NEUTRAL = 1e-6  # no sampled A(t) has more digits
+_ROUGH = 1e-5  # of the norm of the rest: what a Floquet form may lose of it
 _CANCELLED = 1e-10  # what is left of a port that only these modes have
 _CHEAP_ENTRIES = 2e7  # of a port that is made dense
 _SAME_MODES = 1e-5  # the relative distance of two kept parts
@@ -60,8 +63,17 @@ def _without(load: PeriodicMatrix, deflation: Deflation, transposed: bool, layou
     return load - product(loads, periodic_inner(tests, load, layout))
 
 
+def _uncancelled(rest: Array, whole: Array, units: Array, layout: Layout) -> Array:
+    """With zeros for columns of which only rounding error is left, both as they are and in these units."""
+    left = [
+        layout.squares(rest, weights) > _CANCELLED**2 * layout.squares(whole, weights)
+        for weights in (np.ones(layout.local), units)
+    ]
+    return rest * (left[0] | left[1])
+
+
 def _split_port(
-    port: Port, deflation: Deflation, transposed: bool, change: bool
+    port: Port, deflation: Deflation, transposed: bool, change: bool, units: Array
 ) -> tuple[PeriodicMatrix, Port]:
     """That of the kept modes, and with `change` the port without them."""
     layout, (loads, tests) = port.layout, deflation.sides(transposed)
@@ -74,16 +86,13 @@ def _split_port(
         )
     own = layout.inner(port.parts, tests.mean).T
     if change:
-        parts, ones = to_dense(port.parts), np.ones(layout.local)
-        rest = parts - loads.mean @ own
-        port = replace(
-            port, parts=rest * (layout.squares(rest, ones) > _CANCELLED**2 * layout.squares(parts, ones))
-        )
+        parts = to_dense(port.parts)
+        port = replace(port, parts=_uncancelled(parts - loads.mean @ own, parts, units, layout))
     return port.expand(own), port
 
 
 def _split_background(
-    whole: Background, deflation: Deflation, layout: Layout
+    whole: Background, deflation: Deflation, layout: Layout, units: Array
 ) -> tuple[Background, Background]:
     period = deflation.V.period
     forcing = whole.terms.expand(whole.forcing.T[:, :, None], whole.offset.period).over(period)
@@ -96,9 +105,8 @@ def _split_background(
         return replace(whole, terms=terms, offset=offset.over(period)).with_tall(tall)
 
     kept = background(periodic_inner(deflation.W, forcing, layout), own, whole.offset - whole.offset)
-    return kept, background(
-        _without(forcing, deflation, False, layout), starts - deflation.V(0.0) @ own, whole.offset
-    )
+    starts = _uncancelled(starts - deflation.V(0.0) @ own, starts, 1 / units, layout)
+    return kept, background(_without(forcing, deflation, False, layout), starts, whole.offset)
 
 
 def _by(system: LTPSystem, data: SparseSystem, deflation: Deflation, states: bool) -> Split:
@@ -106,12 +114,13 @@ def _by(system: LTPSystem, data: SparseSystem, deflation: Deflation, states: boo
     layout, period = data.layout, deflation.V.period
     widths = [port.parts.shape[1] for port in (data.B, data.Ct)]
     cheap = [width == min(widths) or width * layout.n <= _CHEAP_ENTRIES for width in widths]
-    B, into = _split_port(data.B, deflation, False, states or (cheap[0] and not deflation.rigid))
-    Ct, out_of = _split_port(data.Ct, deflation, True, cheap[1] or deflation.rigid)
+    left, right = equilibrating_scales(data) or np.ones((2, layout.local))
+    B, into = _split_port(data.B, deflation, False, states or (cheap[0] and not deflation.rigid), left)
+    Ct, out_of = _split_port(data.Ct, deflation, True, cheap[1] or deflation.rigid, right)
     A, cycles = data.A, round(period / data.period) if period and data.period else 1
     A = replace(A, basis=TermBasis(tuple(cycles * term for term in A.basis.terms)), period=period)
     own, background = (
-        _split_background(system.background, deflation, layout) if system.background else (None, None)
+        _split_background(system.background, deflation, layout, right) if system.background else (None, None)
     )
     rest = system.changed(
         data=replace(data, A=A, B=into, Ct=out_of, deflation=deflation),
@@ -124,6 +133,10 @@ def _by(system: LTPSystem, data: SparseSystem, deflation: Deflation, states: boo
     )
 
 
+def _port_sizes(system: DenseSystem) -> Array:
+    return np.array([np.linalg.norm(X.lift()) for X in (system.B, system.C.T)])
+
+
 def _small_split(system: LTPSystem, margin: float) -> Split | None:
     dense = system.data
     assert isinstance(dense, DenseSystem)
@@ -132,9 +145,10 @@ def _small_split(system: LTPSystem, margin: float) -> Split | None:
     found = _by(system, SparseSystem.from_dense(dense, MPI.COMM_SELF), deflation, False)
     data, V, W = as_sparse(found.rest), deflation.V.mean, deflation.W.mean
     noise = dense.noise + np.finfo(float).eps * np.abs(V) @ np.abs(deflation.move) @ np.abs(W.T)
-    rest = DenseSystem(
-        dense.A + deflation.change(), data.B.local(), data.Ct.local().T, noise, dense.port_noise
-    )
+    rest = DenseSystem(dense.A + deflation.change(), data.B.local(), data.Ct.local().T, noise)
+    whole, left = (_port_sizes(X.with_scales(dense.state_scales())) for X in (dense, rest))
+    errors = dense.port_noise * whole + port_errors(dense, deflation)
+    rest = replace(rest, port_noise=float((errors[left > 0] / left[left > 0]).sum()))
     return replace(found, rest=found.rest.changed(data=rest))
 
 
@@ -149,6 +163,20 @@ def _dense_split(system: LTPSystem, margin: float) -> Split:
     return Split(system) if found is None else replace(found, rest=found.rest.changed(comm=system.comm))
 
 
+def _is_rough(rest: DenseSystem) -> bool:
+    norm = dense_form(rest).norm
+    return bool(norm.uncertainty > _ROUGH * norm.value)
+
+
+def _neutral_rate(system: LTPSystem) -> float:
+    """A mode that decays more slowly may owe that to the last digits of the periodic terms. Collective."""
+    data = as_sparse(system)
+    sizes = sum(row_sizes(part) for part in data.A.parts[1:])
+    masses = np.ones(data.layout.local) if data.E is None else row_sizes(data.E)
+    swing = data.layout.max((sizes / np.where(masses > 0, masses, np.inf)).max(initial=0.0))
+    return _NEUTRAL * min(1 / (system.period or 1.0), float(swing))
+
+
 def split_unstable(
     system: LTPSystem, solver: str = "auto", states: bool = False, margin: float = 0.0
 ) -> Split:
@@ -157,7 +185,7 @@ def split_unstable(
     if route.periodic:
         if states:
             raise InputError("a field with modes that do not decay needs a constant A")
-        margin = max(margin, _NEUTRAL / (system.period or 1.0))
+        margin = max(margin, _neutral_rate(system))
     if rigid := of_free_structure(system, solver):
         return _by(system, as_sparse(system), rigid, states)
 
@@ -166,7 +194,11 @@ def split_unstable(
         return Split(system) if found is None else _by(system, as_sparse(system), found, states)
 
     def dense() -> Split:
-        return _dense_split(system, margin)
+        found = _dense_split(system, margin)
+        if route.periodic and route.dense_first and found.kept:
+            with suppress(NumericalError):  # the Floquet vectors of the kept modes alone lose less
+                return sparse() if on_root(system.comm, _is_rough, found.rest.data) else found
+        return found
 
     if states or not route.may_go_dense:
         return sparse()

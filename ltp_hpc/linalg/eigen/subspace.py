@@ -61,7 +61,7 @@ def nearby_subspaces(
     layout, rates, comm = pencil.layout, Rates.of(pencil), pencil.layout.comm
     X = Y = np.zeros((layout.local, 0))
     offset, spare = 1e-3 * abs(near) + ON_THE_AXIS * rates.radius, _SPARE * (2 if near.imag else 1)
-    width, last, moved = 2 * spare, None, np.inf
+    width, last, moves = 2 * spare, None, [np.inf, np.inf]
 
     def swept(block: Array, transposed: bool) -> Array:
         block = np.hstack([block, layout.random(width - block.shape[1], seed=20 + width)])
@@ -85,8 +85,10 @@ def nearby_subspaces(
             for j in np.flatnonzero(settled):
                 doubts[j] = sum(weighed(pencil, X @ right[:, [j]], Y @ left[:, [j]])[1:])
             doubts = np.fmin(10 * doubts, ON_THE_AXIS * rates.radius)  # what splits a Jordan block
-            chosen = choose(values, doubts) & settled
-            spread = np.abs(values.real + 1j * np.abs(values.imag) - near).max()
+            gaps = np.abs(values.real + 1j * np.abs(values.imag) - near)
+            chosen, spread = choose(values, doubts) & settled, gaps.max()
+            # One that is nearly as far as the others would converge slowly, and is left to a search of its own.
+            chosen &= gaps <= max(spread / 5, 2 * (gaps + doubts)[chosen].min(initial=np.inf))
             if not spread / 10 < offset / _OFFSET < 5 * spread:
                 offset = max(_OFFSET * spread, rates.origin)
             if chosen.sum() > X.shape[1] - spare and X.shape[1] == width < layout.n:
@@ -95,11 +97,12 @@ def nearby_subspaces(
                 rank = partial(_distances, values[chosen])
                 into, out_of = on_root(comm, spectral_part, small, int(chosen.sum()), rank)
                 found = X @ into, Y @ on_root(comm, np.linalg.solve, masses.T, out_of)
-                earlier, moved = moved, np.inf
+                moved = np.inf
                 if last and last[0].shape == found[0].shape:
                     moved = max(_moves(*pair, layout).max() for pair in zip(found, last, strict=True))
-                if moved <= tolerance or earlier / 2 < moved <= max(_ROUGHEST, tolerance):
+                if moved <= tolerance or moves[-2] / 2 < moved <= max(_ROUGHEST, tolerance):
                     return Subspaces(*found, out_of.T @ small @ into, float(doubts[chosen].max()))
+                moves.append(moved)
                 last = [layout.orthonormal(Z, 1e-15) for Z in found]
     except la.LinAlgError as error:
         raise NumericalError(f"the modes near {near:.6g} are too sensitive to be found") from error
