@@ -123,6 +123,8 @@ def _feedthrough_gain(D: PeriodicMatrix) -> float:
 
 
 def _polished(window: _Window, low: float, middle: float, high: float) -> tuple[float, float]:
+    from scipy.optimize import minimize_scalar
+
     # The variable is the offset, as the search is only accurate relative to that.
     found = minimize_scalar(
         lambda offset: -window.gain(middle + offset, _FINE)[0],
