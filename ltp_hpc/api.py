@@ -27,7 +27,7 @@ from ltp_hpc.errors import InputError, suggestion
 from ltp_hpc.export.discrete import DiscreteModel, discrete_model
 from ltp_hpc.export.modal import modal_form
 from ltp_hpc.export.writing import is_code_path, save_code
-from ltp_hpc.interrupts import deferred_signals
+from ltp_hpc.interrupts import stopping_at_safe_points
 from ltp_hpc.io.checkpoint import Checkpoint
 from ltp_hpc.io.field_series import FRAMES, field_series
 from ltp_hpc.io.fields import check_fields_path, write_fields
@@ -165,7 +165,7 @@ def save_fields(
 
 @contextmanager
 def _reducer(system: LTPSystem, request: Request, checkpoint: str | Path | None) -> Iterator[Reducer]:
-    with nullcontext() if checkpoint is None else deferred_signals():
+    with nullcontext() if checkpoint is None else stopping_at_safe_points(system.comm):
         store = None if checkpoint is None else Checkpoint(checkpoint, system)
         with Reducer(system, request, store) as reducer:
             yield reducer
@@ -241,6 +241,11 @@ def reduce(
             "--keep-unstable is for the methods optimal, irka and bt, and gives no projection bases"
         )
     if kind.on_its_own:
+        if checkpoint is not None:
+            warn(
+                f"{kind.name} keeps nothing in a checkpoint, so a job that is stopped starts afresh",
+                system.comm,
+            )
         return kind.on_its_own(system, request)
     request = request if order else replace(request, tolerance=tolerance or DEFAULT_TOLERANCE)
     if keep_unstable:

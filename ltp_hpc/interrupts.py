@@ -33,10 +33,20 @@ def deferred_signals() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
+@contextmanager
+def stopping_at_safe_points(comm: Any) -> Iterator[None]:
+    """The same for a program that goes on afterwards, which a signal after the last safe point must stop too."""
+    outermost = not _listeners
+    with deferred_signals():
+        yield
+        if outermost:
+            stop_if_signalled(comm)
+
+
 def pending_signal(comm: Any = None) -> int:
     """The number of a signal that any rank of `comm` has had, or 0. Without `comm`, this rank alone."""
     number = max(_received, default=0)
-    return max(comm.allgather(number)) if _listeners and comm is not None else number
+    return comm.allreduce(number, op=max) if _listeners and comm is not None else number
 
 
 def stop_if_signalled(comm: Any = None) -> None:

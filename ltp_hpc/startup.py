@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_SPECIAL_STEPS = 2**32 - 16  # Slurm's numbers for the batch script and for an interactive shell
 # With no daemon, lone processes would share one session folder, and remove it under each other.
 _NO_DAEMON = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_orte_create_session_dirs": "0"}
 
@@ -43,6 +44,28 @@ def importing_for_good() -> Iterator[None]:
 
 def _is_launched() -> bool:
     return any(name.startswith(("PMI_", "PMIX_", "SLURM_", "OMPI_COMM_WORLD_")) for name in os.environ)
+
+
+def _launched_tasks() -> int:
+    """How many processes the nearest launcher says that it has started. A batch script itself is one."""
+
+    def number(*names: str) -> int:
+        return next((int(text) for name in names if (text := os.environ.get(name, "")).isdecimal()), -1)
+
+    in_step = number("SLURM_PROCID") > 0 or 0 <= number("SLURM_STEP_ID", "SLURM_STEPID") < _SPECIAL_STEPS
+    return number("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS", *["SLURM_NTASKS"] * in_step)
+
+
+def launch_fault() -> str | None:
+    """What is wrong, if a launcher has started several processes and MPI has left each alone. It starts MPI."""
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size > 1 or (tasks := _launched_tasks()) <= 1:
+        return None
+    cure = "use the mpiexec of the MPI that mpi4py was built with"
+    if "SLURM_PROCID" in os.environ:
+        cure = f"start them with `srun --mpi=pmix` (`srun --mpi=list` shows the choices), or {cure}"
+    return f"each of the {tasks} ranks runs alone, and would do all the work and write the same files: {cure}"
 
 
 @contextmanager

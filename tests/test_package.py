@@ -13,7 +13,7 @@ LAYERS = """
     linalg linalg.solvers linalg.adi linalg.eigen systems
     analysis.simulation analysis.floquet analysis.h2 analysis.surrogate analysis.structures analysis.unstable
     analysis
-    reduction models io.atomic io.csv_tables io.formats io.models io export plots api cli
+    reduction models io.atomic io.shared_file io.csv_tables io.formats io.models io export plots api cli
 """.split()  # noqa: SIM905
 PACKAGE = Path(ltp.__file__).parent
 

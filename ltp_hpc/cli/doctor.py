@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import platform
 from argparse import Namespace
 from importlib import import_module
 from typing import Any
 
 from ltp_hpc import __version__
+from ltp_hpc.startup import launch_fault
 from ltp_hpc.summary import Rows, labelled
 
 _SYSTEM_CURE = "run scripts/setup.sh, or load the modules or environment that provide it"
@@ -18,7 +18,6 @@ _LIBRARIES = {
     "skfem": "pip install scikit-fem",
 }
 _COMPILED = {"petsc4py": "petsc4py.PETSc", "slepc4py": "slepc4py.SLEPc", "scipy": "scipy.linalg"}
-_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
 
 
 def _libraries(problems: list[str]) -> dict[str, str]:
@@ -75,10 +74,7 @@ def doctor(arguments: Namespace, comm: Any) -> int:
         *versions.items(),
         ("MPI", MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 ")),
     ]
-    if any(int(os.environ.get(name, comm.size)) != comm.size for name in _LAUNCHER_SIZES):
-        problems.append(
-            "each rank runs alone, as mpiexec and mpi4py are from different MPIs: use mpi4py's own mpiexec"
-        )
+    problems += filter(None, [launch_fault()])
     usable = all(comm.allgather({"scipy", "petsc4py", "slepc4py", "threadpoolctl"} <= set(versions)))
     if usable:
         from threadpoolctl import threadpool_info

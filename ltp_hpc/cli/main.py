@@ -13,10 +13,12 @@ from ltp_hpc.cli.arguments import parse, split_petsc_options
 from ltp_hpc.cli.console import show_progress
 from ltp_hpc.errors import Interrupted, LTPError
 from ltp_hpc.interrupts import deferred_signals
+from ltp_hpc.progress import warn
 from ltp_hpc.startup import (
     default_to_one_thread,
     importing_for_good,
     keep_freed_memory,
+    launch_fault,
     skip_network_probes,
     without_daemon,
 )
@@ -26,7 +28,7 @@ _PATIENCE = 3.0  # seconds to wait for the other ranks to meet the same error
 
 def _describe(error: BaseException) -> tuple[str, int]:
     if isinstance(error, Interrupted):
-        advice = "the checkpoint holds the work so far, and the same command resumes it"
+        advice = "the same command resumes from what the checkpoint holds"
         return f"{error}; {advice}", error.exit_status
     if isinstance(error, LTPError):
         return f"error: {error}", error.exit_status
@@ -75,6 +77,8 @@ def run_words(words: list[str], comm: Any, started: float | None = None) -> int:
             from ltp_hpc.cli.commands import run
 
         with show_progress(comm.rank == 0, arguments.quiet):
+            if fault := launch_fault():
+                warn(fault)
             return run(arguments, comm, started or time.perf_counter())
 
 

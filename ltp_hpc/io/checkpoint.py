@@ -1,13 +1,15 @@
 """The full-order work on disk, so that a killed job can go on, on any number of ranks.
 
 A checkpoint is a folder `save-N` with `small.npz`, and a `rows-R.npz` from each rank R. It is written under
-another name and renamed when whole. The zip files' own checksums show later damage.
+a name that is never used again, and renamed when whole. `small.npz` holds the save's random identity and a checksum
+of each rank's rows, since a network file system may show a file of an earlier save.
 """
 
 from __future__ import annotations
 
 import os
 import re
+import secrets
 import shutil
 import time
 import zipfile
@@ -24,12 +26,11 @@ from ltp_hpc.interrupts import pending_signal, stop_if_signalled
 from ltp_hpc.io.atomic import writing
 from ltp_hpc.io.fingerprint import fingerprint, other_sample_count, same_fingerprint
 from ltp_hpc.linalg.adi.shifts import State
-from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.parallel import collectively, on_root
 from ltp_hpc.progress import warn
 from ltp_hpc.systems.system import LTPSystem, as_sparse
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _KEPT = 2
 _WORK_PER_SAVE = 10.0  # so that saving takes at most about a tenth of the time
 _DAMAGE = OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error
@@ -47,6 +48,28 @@ def _read(path: Path) -> State:
         return dict(archive)
 
 
+def _checksum(rows: State) -> int:
+    checksum = 0
+    for name, block in sorted(rows.items()):
+        checksum = zlib.crc32(f"{name} {block.shape}".encode(), checksum)
+        checksum = zlib.crc32(np.ravel(block, order="F").view(np.uint8), checksum)
+    return checksum
+
+
+def _read_piece(save: Path, rank: int, small: State) -> State:
+    """One rank's rows. Before version 3, only their shapes can be checked."""
+    rows = _read(save / (name := f"rows-{rank}.npz"))
+    if small["format_version"] >= 3:
+        if rows.get("identity") != small["identity"]:
+            raise ValueError(f"{name} is of another save")
+        if _checksum(rows) != small["checksums"][rank]:
+            raise ValueError(f"{name} does not have the checksum of its rank")
+        del rows["identity"]
+    if any(len(block) != np.diff(small["offsets"])[rank] for block in rows.values()):
+        raise ValueError(f"{name} has the wrong number of rows")
+    return rows
+
+
 class Checkpoint:
     """The checkpoints of one model in one folder, which all ranks must see."""
 
@@ -60,13 +83,13 @@ class Checkpoint:
     def _create(self) -> None:
         with writing(self.folder):
             self.folder.mkdir(parents=True, exist_ok=True)
-            shutil.rmtree(self._partial, ignore_errors=True)
-            self._partial.mkdir()
-            self._partial.rmdir()
+            for unfinished in self.folder.glob("save-partial*"):
+                shutil.rmtree(unfinished, ignore_errors=True)
+            self._new_partial().rmdir()
 
-    @property
-    def _partial(self) -> Path:
-        return self.folder / "save-partial"
+    def _new_partial(self) -> Path:
+        (partial := self.folder / f"save-partial-{secrets.token_hex(16)}").mkdir()
+        return partial
 
     def _saves(self) -> list[Path]:
         """The newest first."""
@@ -78,7 +101,7 @@ class Checkpoint:
             try:
                 small = on_root(self.comm, self._read_small, save)
                 with collectively(self.comm):
-                    tall = self._read_rows(save, small["offsets"], small["tall_names"].tolist())
+                    tall = self._read_rows(save, small)
             except InputError:
                 raise
             except _DAMAGE as error:
@@ -101,15 +124,15 @@ class Checkpoint:
             raise InputError(f"the checkpoint in {self.folder} is of another model: {cure}")
         return small
 
-    def _read_rows(self, save: Path, offsets: Array, names: list[str]) -> State:
-        layout, pieces = self._layout, []
-        for rank, (start, stop) in enumerate(pairwise(offsets)):
+    def _read_rows(self, save: Path, small: State) -> State:
+        layout, names, pieces = self._layout, small["tall_names"].tolist(), []
+        for rank, (start, stop) in enumerate(pairwise(small["offsets"])):
             # A rank with no rows still reads one file, for the widths.
             if names and (
                 max(start, layout.start) < min(stop, layout.stop) or (rank == 0 and not layout.local)
             ):
                 rows = slice(max(layout.start - start, 0), max(layout.stop - start, 0))
-                pieces.append({name: block[rows] for name, block in _read(save / f"rows-{rank}.npz").items()})
+                pieces.append({name: block[rows] for name, block in _read_piece(save, rank, small).items()})
         return {name: np.asfortranarray(np.concatenate([piece[name] for piece in pieces])) for name in names}
 
     def offer(self, snapshot: Callable[[], Snapshot], force: bool = False) -> None:
@@ -128,24 +151,28 @@ class Checkpoint:
             "offsets": np.array(self._layout.offsets, np.int64),
             "tall_names": np.array(list(tall), str),
         }
+        partial = None
         try:
             with writing(self.folder):
-                on_root(self.comm, self._partial.mkdir)
+                partial = on_root(self.comm, self._new_partial)
+                header["identity"] = np.array(partial.name.rpartition("-")[2])
+                rows = tall | {"identity": header["identity"]}
+                header["checksums"] = np.array(self.comm.gather(_checksum(rows)) or (), np.int64)
                 with collectively(self.comm):
                     if tall:
-                        _write(self._partial / f"rows-{self.comm.rank}.npz", tall)
+                        _write(partial / f"rows-{self.comm.rank}.npz", rows)
                     if self.comm.rank == 0:
-                        _write(self._partial / "small.npz", small | header)
-                on_root(self.comm, self._commit)
+                        _write(partial / "small.npz", small | header)
+                on_root(self.comm, self._commit, partial)
         except InputError as error:
-            if self.comm.rank == 0:
-                shutil.rmtree(self._partial, ignore_errors=True)
+            if partial and self.comm.rank == 0:
+                shutil.rmtree(partial, ignore_errors=True)
             if pending_signal(self.comm):
                 raise
             warn(f"{error}; the work goes on, and earlier checkpoints are whole", self.comm)
 
-    def _commit(self) -> None:
+    def _commit(self, partial: Path) -> None:
         earlier = self._saves()
-        self._partial.rename(self.folder / f"save-{int(earlier[0].name[5:]) + 1 if earlier else 1}")
+        partial.rename(self.folder / f"save-{int(earlier[0].name[5:]) + 1 if earlier else 1}")
         for save in earlier[_KEPT - 1 :]:
             shutil.rmtree(save, ignore_errors=True)

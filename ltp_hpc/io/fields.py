@@ -95,7 +95,7 @@ def write_fields(
     On held walls, the `temperatures` have the wall's value, and the other fields are zero.
     """
     field, path = located_field(path, system), Path(path)
-    layout, domain = field.layout, field.domain
+    layout, domain = field.layout, field.domain.whole()
     if not (isinstance(domain, GridDomain) and path.suffix.lower() in _STREAMS):
         check_fields_path(path, system)
     with collectively(layout.comm):

@@ -13,7 +13,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from ltp_hpc.linalg.parallel import Comm, on_root
+from ltp_hpc.linalg.parallel import Comm, Exchange, for_large_messages, on_root
 
 Array: TypeAlias = Any  # a NumPy array, of a shape and type that the docstring gives
 Matrix: TypeAlias = Any  # a NumPy array or a SciPy sparse matrix
@@ -52,9 +52,12 @@ class Layout:
     offsets: tuple[int, ...]
 
     @classmethod
-    def even(cls, n: int, comm: Comm) -> Layout:
-        share, extra = divmod(int(n), comm.size)
-        return cls(comm, tuple(rank * share + min(rank, extra) for rank in range(comm.size + 1)))
+    def even(cls, n: int, comm: Comm, busy: int | None = None) -> Layout:
+        """With `busy`, only so many ranks have rows. They are rank 0 and others at even distances."""
+        busy = busy or comm.size
+        share, extra = divmod(int(n), busy)
+        before = (-(-rank * busy // comm.size) for rank in range(comm.size + 1))
+        return cls(comm, tuple(count * share + min(count, extra) for count in before))
 
     @classmethod
     def serial(cls, n: int) -> Layout:
@@ -95,6 +98,10 @@ class Layout:
     def rows(self) -> slice:
         return slice(self.start, self.stop)
 
+    def counts(self, rows: Array) -> Array:
+        """How many of these rows, which ascend, each rank owns."""
+        return np.diff(np.searchsorted(rows, self.offsets))
+
     def sum(self, values: Array) -> Array:
         """The sum over ranks of an array or a number."""
         return self._reduce(values, MPI.SUM)
@@ -127,12 +134,11 @@ class Layout:
         return self.sum(np.concatenate([weights @ (X * X.conj()).real for X in pieces]))
 
     def triangle(self, block: Array) -> Array:
-        """A small R with RᴴR = blockᴴ block, by a QR of QRs, which keeps small singular values."""
+        """A small R with RᴴR = blockᴴ block, by a tree of QRs, which keeps small singular values."""
         local = upper_factor(block)
         if self.comm.size == 1:
             return local
-        parts = self.comm.gather(local)
-        return self.comm.bcast(parts and np.linalg.qr(np.vstack(parts), mode="r"))
+        return self.comm.allreduce(local, op=lambda first, second: upper_factor(np.vstack([first, second])))
 
     def singular(self, block: Array) -> tuple[Array, Array]:
         """The singular values of a block, and its right singular vectors as columns."""
@@ -156,23 +162,49 @@ class Layout:
 
     def gather(self, block: Matrix) -> Matrix:
         """All rows on rank 0, and None elsewhere. Not for the large-scale path."""
-        parts = self.comm.gather(block)
-        if parts is None:
-            return None
+        parts = [block]
+        if self.comm.size > 1:
+            channel = for_large_messages(self.comm)
+            if self.comm.rank:
+                return channel.send(block, 0)
+            parts += [channel.recv(source=rank) for rank in range(1, self.comm.size)]
         return sp.vstack(parts, format=block.format) if sp.issparse(block) else np.concatenate(parts)
 
     def scatter(self, whole: Matrix) -> Matrix:
         """This rank's rows of a matrix that rank 0 holds."""
         if self.comm.size == 1:
             return whole
-        bounds = zip(self.offsets, self.offsets[1:], strict=False)
-        return self.comm.scatter([whole[a:b] for a, b in bounds] if self.comm.rank == 0 else None)
+        channel = for_large_messages(self.comm)
+        if self.comm.rank:
+            return channel.recv(source=0)
+        for rank in range(1, self.comm.size):
+            channel.send(whole[self.offsets[rank] : self.offsets[rank + 1]].copy(), rank)
+        return whole[self.rows].copy()
 
     def assemble(self, rows: Array, columns: Array, values: Array, width: int) -> Matrix:
         """Local CSR rows from triplets with global indices, given on any rank. Duplicates add."""
-        if self.comm.size > 1:
-            owner = np.searchsorted(self.offsets, rows, side="right") - 1
-            masks = (owner == rank for rank in range(self.comm.size))
-            parts = self.comm.alltoall([(rows[mask], columns[mask], values[mask]) for mask in masks])
-            rows, columns, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        return sp.csr_matrix((values, (rows - self.start, columns)), shape=(self.local, width))
+        if self.comm.size == 1:
+            return sp.csr_matrix((values, (rows, columns)), shape=(self.n, width))
+        touched, which = np.unique(rows, return_inverse=True)
+        return self.summed(touched, sp.csr_matrix((values, (which, columns)), shape=(len(touched), width)))
+
+    def summed(self, rows: Array, matrix: Matrix) -> Matrix:
+        """Local CSR rows, from each rank's `matrix` of contributions to these `rows`, which ascend."""
+        comm, width, counts = self.comm, matrix.shape[1], self.counts(rows)
+        kind = comm.allreduce(matrix.dtype, op=np.promote_types)
+        by_row = Exchange(comm, counts)
+        by_entry = Exchange(comm, np.diff(matrix.indptr[np.append(0, np.cumsum(counts))]))
+        rows, lengths = (by_row.send(X.astype(np.int64)) for X in (rows, np.diff(matrix.indptr)))
+        columns = by_entry.send(matrix.indices.astype(np.int32 if width < 2**31 else np.int64, copy=False))
+        entries = (
+            by_entry.send(matrix.data.astype(kind, copy=False)),
+            columns,
+            np.append(0, np.cumsum(lengths)),
+        )
+        order = np.argsort(rows, kind="stable")
+        matrix = sp.csr_matrix(entries, shape=(len(rows), width))[order]
+        del entries, columns
+        pointers = matrix.indptr[np.searchsorted(rows[order], np.arange(self.start, self.stop + 1))]
+        matrix = sp.csr_matrix((matrix.data, matrix.indices, pointers), shape=(self.local, width))
+        matrix.sum_duplicates()
+        return matrix

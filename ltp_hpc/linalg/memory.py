@@ -7,6 +7,7 @@ import os
 import re
 import resource
 import sys
+from collections import Counter
 from pathlib import Path
 
 from mpi4py import MPI
@@ -84,6 +85,17 @@ def copies_that_fit(size: float, comm: Comm) -> float:
     """How many times `size` bytes on each rank fit in memory. The same on every rank."""
     needed, limit, _ = _tightest_limit(size, comm)
     return limit / max(needed, 1.0)
+
+
+def ranks_with_room(size: float, comm: Comm) -> list[int]:
+    """As many ranks as can each hold `size` bytes, taking the machines in turn. None, unless rank 0 is the first."""
+    taken, turns = Counter[str](), []
+    places = comm.allgather((MPI.Get_processor_name(), _machine_memory(), _left_to_process()))
+    for rank, (machine, limit, left) in enumerate(places):
+        if size <= left and (taken[machine] + 1) * size <= limit:
+            turns.append((taken[machine], rank))
+            taken[machine] += 1
+    return [rank for _, rank in sorted(turns)] if (0, 0) in turns else []
 
 
 def require_memory(size: float, what: str, comm: Comm) -> None:

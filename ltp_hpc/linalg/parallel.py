@@ -5,9 +5,15 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from ltp_hpc.progress import warn
+from ltp_hpc.startup import launch_fault
 
 Comm: TypeAlias = Any
 T = TypeVar("T")
@@ -26,10 +32,22 @@ def duplicate(comm: Comm, purpose: str) -> Comm:
     return known[-1]
 
 
+def for_large_messages(comm: Comm) -> Comm:
+    """A communicator whose `send` and `recv` take objects of over 2 GiB, and do not copy their arrays."""
+    return pkl5.Intracomm(duplicate(comm, "large messages"))
+
+
+@cache
+def _world() -> Comm:
+    if fault := launch_fault():
+        warn(fault)
+    return MPI.COMM_WORLD
+
+
 def communicator(comm: Comm = None) -> Comm:
     """An mpi4py communicator from an mpi4py or PETSc one; the world by default."""
     if comm is None:
-        return MPI.COMM_WORLD
+        return _world()
     # PETSc frees its own communicator with the last object on it, which may be the caller's.
     return duplicate(comm.tompi4py(), "work") if hasattr(comm, "tompi4py") else comm
 
@@ -74,6 +92,34 @@ def on_root(comm: Comm, function: Callable[..., T], *args: Any, **kwargs: Any) -
         if comm.rank == 0:
             result = function(*args, **kwargs)
     return comm.bcast(result)
+
+
+class Exchange:
+    """Sends the rows of arrays, `counts[r]` of them to rank r in turn, and answers back. Collective."""
+
+    def __init__(self, comm: Comm, counts: Any) -> None:
+        self._comm, self._out = comm, np.array(counts, np.int64)
+        self._in = np.empty_like(self._out)
+        comm.Alltoall(self._out, self._in)
+
+    def send(self, rows: Any) -> Any:
+        """What all ranks send to this one, in their order. All must give the same type and width."""
+        return self._move(rows, self._out, self._in)
+
+    def answer(self, rows: Any) -> Any:
+        """Given a row for each that was received, the one for each that was sent."""
+        return self._move(rows, self._in, self._out)
+
+    def _move(self, rows: Any, out: Any, back: Any) -> Any:
+        if self._comm.size == 1:
+            return rows
+        rows = np.ascontiguousarray(rows)
+        received = np.empty((back.sum(), *rows.shape[1:]), rows.dtype)
+        # MPI counts in 32 bits, so it counts rows and not bytes.
+        row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
+        self._comm.Alltoallv([rows, out, row], [received, back, row])
+        row.Free()
+        return received
 
 
 def shared_out(comm: Comm, function: Callable[[Any], T], tasks: list[Any]) -> list[T]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
+from typing import Self, TypeAlias
 
 import numpy as np
 
-from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.layout import Array, Layout
+from ltp_hpc.linalg.parallel import Comm, on_root
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,10 @@ class GridDomain:
     def held(self) -> float:
         return float(np.nan_to_num(self.walls, nan=-np.inf).max())
 
-    def place(self, row: int) -> Array:
+    def whole(self) -> Self:
+        return self
+
+    def place(self, row: int, comm: Comm) -> Array:
         indices = np.unravel_index(row, self.shape)
         return np.array([x[j + low] for x, j, (low, _) in zip(self.axes, indices, self.padding, strict=True)])
 
@@ -54,8 +59,11 @@ class MeshDomain:
     unknowns: Array = None
     values: Array = None
 
-    def place(self, row: int) -> Array:
-        return self.points[self.unknowns[row]]
+    def whole(self) -> Self:
+        return self
+
+    def place(self, row: int, comm: Comm) -> Array:
+        return on_root(comm, lambda: self.points[self.unknowns[row]])
 
     def nodal(self, unknowns: Array, walls: bool = True) -> Array:
         """A value for every node. Without `walls`, those that are held get zero."""
@@ -64,4 +72,36 @@ class MeshDomain:
         return nodal
 
 
-Domain: TypeAlias = GridDomain | MeshDomain
+@dataclass(frozen=True, eq=False)
+class SplitMeshDomain:
+    """This rank's part of a mesh. Each node has its number in the whole, its row or else -1, and its value if held."""
+
+    held: float
+    layout: Layout
+    points: Array
+    nodes: Array
+    rows: Array
+    values: Array
+    cells: Array
+    cell_numbers: Array
+
+    def whole(self) -> MeshDomain:
+        """For a file or a picture. Collective."""
+        return self._gathered
+
+    @cached_property
+    def _gathered(self) -> MeshDomain:
+        gather = self.layout.gather
+        points, nodes, rows, values = map(gather, (self.points, self.nodes, self.rows, self.values))
+        cells, cell_numbers = gather(self.nodes[self.cells]), gather(self.cell_numbers)
+        if points is None:
+            return MeshDomain(self.held)
+        first = np.unique(nodes, return_index=True)[1]
+        unknowns = np.argsort(rows[first])[len(first) - self.layout.n :]
+        return MeshDomain(self.held, points[first], cells[np.argsort(cell_numbers)], unknowns, values[first])
+
+    def place(self, row: int, comm: Comm) -> Array:
+        return self.layout.max(self.points[self.rows == row].max(axis=0, initial=-np.inf))
+
+
+Domain: TypeAlias = GridDomain | MeshDomain | SplitMeshDomain

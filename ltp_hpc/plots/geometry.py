@@ -154,10 +154,11 @@ def draw_geometry(figure: Any, geometry: GridGeometry | MeshGeometry) -> None:
         title = f"Grid of {' × '.join(str(span.interior) for span in geometry.spans)} points"
     else:
         mesh = geometry.outline
-        kinds, facets = map(list, zip(*wall_facets(geometry.case, mesh), strict=True))
+        walled = [pair for pair in wall_facets(geometry.case, mesh) if len(pair[1])]
+        kinds, facets = map(list, zip(*walled, strict=True))
         walls = [(wall.kind, mesh.points[some]) for wall, some in zip(kinds, facets, strict=True)]
-        title = f"Mesh of {len(geometry.mesh.cells):,} cells"
-        title += "" if geometry.mesh is mesh else ", drawn before refinement"
+        title = f"Mesh of {geometry.cell_count:,} cells"
+        title += "" if geometry.cell_count == len(mesh.cells) else ", drawn before refinement"
     dimension = walls[0][1].shape[2]
     # The legend has axes of its own, so that it is never cut off, whatever lays the figure out.
     above, below = figure.add_gridspec(2, 1, height_ratios=[6, 1])

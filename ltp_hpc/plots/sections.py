@@ -73,7 +73,7 @@ def _on_mesh(mesh: MeshDomain, unknowns: Array) -> list[Section]:
 
 def sections_of(field: Field, spot: HotSpot) -> list[Section]:
     """Collective."""
-    domain, layout = field.domain, field.layout
+    domain, layout = field.domain and field.domain.whole(), field.layout
     if isinstance(domain, GridDomain):
         return [_on_grid(domain, layout, spot, axes) for axes in _planes(np.ptp(domain.bounds, axis=1))]
     return on_root(layout.comm, _on_mesh, domain, layout.gather(spot.field)) if domain else []

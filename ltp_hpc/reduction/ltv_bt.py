@@ -18,6 +18,7 @@ import numpy as np
 from ltp_hpc.analysis.simulation.dynamics import Dynamics, with_dynamics
 from ltp_hpc.analysis.simulation.time_grid import TimeGrid, default_grid
 from ltp_hpc.errors import NumericalError
+from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.memory import require_memory
 from ltp_hpc.linalg.parallel import on_root
@@ -91,6 +92,7 @@ def _observability_factors(dynamics: Dynamics, grid: TimeGrid, accuracy: float) 
     # The least that will be held: every factor of a cycle here, and one cycle of the other Gramian.
     held = min(cycles[0] or grid.steps, grid.steps) + min(cycles[1] or 1, grid.steps)
     for factor in gramian_factors(dynamics, grid.times[:0:-1], grid.step, True, accuracy):
+        stop_if_signalled(dynamics.layout.comm)
         factors.append(factor)
         if len(factors) == 2:
             require_memory(held * factor.nbytes, f"the Gramians of {grid.steps} steps", dynamics.layout.comm)
@@ -105,6 +107,7 @@ def _balance(dynamics: Dynamics, grid: TimeGrid, order: int | None, tolerance: f
     EV = np.zeros((layout.local, 0))
     times = grid.times[1:]
     for t, Z in zip(times, gramian_factors(dynamics, times, h, False, accuracy), strict=True):
+        stop_if_signalled(layout.comm)
         L, (B, Ct) = observable.pop(), dynamics.ports(t)
         left, values, right = on_root(
             layout.comm, _truncate, layout.inner(L, dynamics.apply_E(Z)), order, tolerance

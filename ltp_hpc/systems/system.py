@@ -65,7 +65,7 @@ def warn_of_other_periods(model: LTPSystem, shortest: float, longest: float) -> 
 
 def warn_of_coarse_cells(system: LTPSystem, period: float) -> None:
     """If the cells that suit the case's own speed do not suit this shorter period."""
-    case = getattr(system.geometry, "case", None)  # which only rank 0 has for a mesh
+    case = getattr(system.geometry, "case", None)
     for name, shortest in case.resolved.items() if case else ():
         if period < shortest:
             warn(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ltp_hpc.analysis.simulation.dynamics import SparseDynamics, StageSolver
+from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.layout import Array
 from ltp_hpc.linalg.memory import copies_that_fit
 from ltp_hpc.linalg.parallel import on_root
@@ -146,6 +147,7 @@ class PeriodMap(Resource):
         """The last steps of a period, one for each tolerance."""
         triangles = []
         for k, rtol in enumerate(tolerances, self.steps - len(tolerances)):
+            stop_if_signalled(self.layout.comm)
             self._dynamics.statistics.check_patience()
             basis = self._step((k + self._nodes) * self.period / self.steps, basis, rtol)
             triangles.append(self.layout.triangle(basis))

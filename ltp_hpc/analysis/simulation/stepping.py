@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from ltp_hpc.analysis.simulation.dynamics import DenseDynamics, Dynamics
 from ltp_hpc.analysis.simulation.signals import Signal
 from ltp_hpc.errors import InputError, NumericalError, suggestion
+from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.layout import Array, Matrix
 from ltp_hpc.linalg.parallel import Comm
 from ltp_hpc.progress import advance
@@ -155,9 +156,11 @@ def march(
             if not powers:
                 states = np.empty(loads[0].shape, order="F")
                 for k in range(states.shape[1]):
+                    stop_if_signalled(dynamics.layout.comm)
                     now = [load[:, k : k + 1] for load in loads]
                     states[:, k : k + 1] = state = _step(dynamics, drive, first + k, state, now)
             else:  # what the loads add is found for all steps at once, and summed by doubling
+                stop_if_signalled(dynamics.layout.comm)
                 states = reduce(operator.iadd, map(operator.matmul, gains, loads))
                 states[:, :1] += powers[0] @ state
                 _accumulate(states, powers)

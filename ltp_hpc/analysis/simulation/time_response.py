@@ -181,7 +181,7 @@ def _response(
     own = (values.max(), layout.start + int(values.argmax())) if len(values) else (-np.inf, 0)
     value, row = max(layout.comm.allgather(own))
     located = field.domain is not None and value > field.held
-    place = on_root(model.comm, lambda: tuple(field.domain.place(row).tolist())) if located else None
+    place = tuple(field.domain.place(row, layout.comm).tolist()) if located else None
     spot = HotSpot(float(peaks.max()), float(drive.times[peaks.argmax()]), place, values)
     return replace(run, peak=peaks, hot_spot=spot)
 

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from ltp_hpc.analysis.structures.mode_sums import ModeSum
 from ltp_hpc.analysis.structures.projection import NO_MASS, Projection
 from ltp_hpc.analysis.structures.rigid import drifting, rigid_accuracy, rigid_lags
+from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.eigen.symmetric import DENSE_MODES, EXACT, Modes, SymmetricPencil
 from ltp_hpc.linalg.layout import Array, Matrix, extended, rounded, to_dense
 from ltp_hpc.linalg.parallel import on_root
@@ -65,6 +66,7 @@ class CoupledProjection(Projection):
             n <= (_WHOLE_PERIODIC if self.structure.periodic else DENSE_MODES)
             or 1.6 * self.count >= pencil.count
         )
+        stop_if_signalled(self.layout.comm)
         advance("modes", self.count / self._most, f"{self.count} of them", self.layout.comm)
         pencil.extend(pencil.count if self.complete else self.count)
         if self.complete and pencil.modes.vectors.shape[1] == n:

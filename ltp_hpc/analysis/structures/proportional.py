@@ -11,6 +11,7 @@ from ltp_hpc.analysis.structures.projection import NO_MASS, Lack, Projection
 from ltp_hpc.analysis.structures.rigid import rigid_accuracy, rigid_lags
 from ltp_hpc.analysis.structures.tail_bound import Rayleigh, tail_bounds
 from ltp_hpc.errors import UnstableError
+from ltp_hpc.interrupts import stop_if_signalled
 from ltp_hpc.linalg.eigen.lanczos import Lanczos, Ritz
 from ltp_hpc.linalg.eigen.symmetric import DENSE_MODES, SymmetricPencil
 from ltp_hpc.linalg.layout import Array, Matrix, extended, rounded, to_dense
@@ -144,6 +145,7 @@ class ProportionalProjection(Projection):
         values, turn = on_root(layout.comm, np.linalg.eigh, layout.sum((pattern.T @ pattern).toarray()))
         turn = turn[:, values > _ROUNDING * values.max(initial=0.0)]
         for first in range(0, turn.shape[1], _COLUMNS_AT_A_TIME):
+            stop_if_signalled(layout.comm)
             advance("bound", first / turn.shape[1], f"of {turn.shape[1]} solves", layout.comm)
             some = loads @ turn[:, first : first + _COLUMNS_AT_A_TIME]
             total += layout.sum(np.vdot(some, self.pencil.solve(some, 1e-8)))
@@ -205,6 +207,7 @@ class ProportionalProjection(Projection):
                 self._provable, last = bound is not None, last or lanczos.count > _PROOF_WORTH * enough + 100
                 if bound and (not last or excess(bound) <= max(excess(lack), 2)):
                     lack, guarantee = bound, "proved"
+            stop_if_signalled(self.layout.comm)
             advance(
                 "surrogate",
                 1 / max(np.log(excess(lack) + 1), 1),

@@ -6,7 +6,6 @@ Here the first word gives the index type, and the file's length gives the scalar
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,6 +16,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ltp_hpc.io.formats.common import Variable, Variables, check_size, damaged, floating, from_columns
+from ltp_hpc.io.shared_file import Piece, write_pieces
 from ltp_hpc.linalg.layout import Array, Layout, Matrix
 from ltp_hpc.linalg.parallel import Comm, collectively, on_root
 from ltp_hpc.progress import warn
@@ -132,14 +132,15 @@ def _read_rows(path: Path, header: _Header, comm: Comm) -> LocalRows:
 
 def write(path: Path, matrices: list[LocalRows]) -> None:
     """Write matrices one after another into a new file, in the types that this build's MatLoad reads."""
-    position = 0
+    position, pieces = 0, list[Piece]()
     for matrix in matrices:
-        position = _write_rows(path, position, matrix.layout, matrix.rows)
-    with collectively(matrices[0].layout.comm), path.open("r+b") as file:
-        os.fsync(file.fileno())
+        position, more = _pieces(position, matrix.layout, matrix.rows)
+        pieces += more
+    write_pieces(path, pieces, matrices[0].layout.comm)
 
 
-def _write_rows(path: Path, position: int, layout: Layout, rows: Matrix) -> int:
+def _pieces(position: int, layout: Layout, rows: Matrix) -> tuple[int, list[Piece]]:
+    """Where a matrix that starts at `position` ends, and this rank's parts of it."""
     rows = sp.csr_matrix(rows, copy=not (sp.isspmatrix_csr(rows) and rows.has_canonical_format))
     rows.sum_duplicates()
     entries = Layout.of_local_size(rows.nnz, layout.comm)
@@ -147,14 +148,9 @@ def _write_rows(path: Path, position: int, layout: Layout, rows: Matrix) -> int:
     index = np.dtype(PETSc.IntType if max(words) < 2**31 else np.int64).newbyteorder(">")
     scalar = np.dtype(np.result_type(PETSc.ScalarType, float)).newbyteorder(">")
     header = _Header(position + 4 * index.itemsize, index, scalar, (layout.n, rows.shape[1]), entries.n)
-    pieces = [
-        (position, index, 0, words if layout.comm.rank == 0 else ()),
-        (header.start, index, layout.start, np.diff(rows.indptr)),
-        (header.columns_start, index, entries.start, rows.indices),
-        (header.values_start, scalar, entries.start, rows.data),
+    return header.end, [
+        (position, np.array(words if layout.comm.rank == 0 else ()), index),
+        (header.start + layout.start * index.itemsize, np.diff(rows.indptr), index),
+        (header.columns_start + entries.start * index.itemsize, rows.indices, index),
+        (header.values_start + entries.start * scalar.itemsize, rows.data, scalar),
     ]
-    with collectively(layout.comm), open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
-        for start, dtype, first, values in pieces:
-            file.seek(start + first * dtype.itemsize)
-            file.write(np.ascontiguousarray(values, dtype).data)
-    return header.end

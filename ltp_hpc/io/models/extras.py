@@ -61,7 +61,7 @@ def stored_extras(system: LTPSystem) -> dict[str, Any]:
         values["background_initial"] = np.array(background.initial)
         values["background_offset"] = background.offset.samples()[:, :, 0].T
     if (field := system.field) and needs_version_2(system):
-        values |= _stored_domain(field.domain)
+        values |= _stored_domain(field.domain and field.domain.whole())
         values["field_offset"] = LocalRows(field.layout, field.offset[:, None])
         if field.basis is not None:
             values |= {"field_basis": LocalRows(field.layout, field.basis), "field_mixing": field.mixing}
@@ -77,7 +77,7 @@ def _stored_domain(domain: Domain | None) -> dict[str, Any]:
 
 
 def gathered(value: Any) -> Any:
-    """On rank 0, a few columns at a time, as one message holds at most 2 GiB."""
+    """On rank 0, a few columns at a time, so that it is not held twice."""
     if not isinstance(value, LocalRows):
         return value
     layout, rows = value.layout, value.rows

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse.csgraph import structural_rank
 from scipy.sparse.linalg import splu
@@ -26,11 +28,15 @@ from ltp_hpc.linalg.petsc import (
     row_sizes,
 )
 from ltp_hpc.linalg.solvers.ksp import SolverStatistics
+from ltp_hpc.linalg.solvers.mumps import factor_by_mumps
 from ltp_hpc.linalg.solvers.paired import PairedFactor
 
 PREFIX = "ltp_direct_"
 _BACKWARD_ERROR = 1e-12
 _UNPIVOTED_LIMIT = 40_000  # PETSc's own LU solves fastest, but is slow to factor beyond this
+_MOST_ENTRIES = (
+    2**26
+)  # of a block that is sent to the holders of a factor at once: a pickle has at most 2 GiB
 _PACKAGES = {"cholmod": "suitesparse", "umfpack": "suitesparse"}
 
 
@@ -81,25 +87,22 @@ class Factor(Resource):
         self._layout = layout
         self._matrix = self.own(create_matrix(rows, layout))
         self._columns = self.own(Columns(self._matrix))
-        failures = []
+        failures, self._ksp = [], self.own(PETSc.KSP())
         for kind, package in _candidates(rows, layout, definite):
-            self._ksp = PETSc.KSP().create(layout.comm)
+            attempt = partial(self._factor, kind, package)
             try:
-                with failing_together(layout.comm, "the factorisation failed"):
-                    self._factor(kind, package)
+                factor_by_mumps(PREFIX, attempt) if package == "mumps" else attempt()
                 self._verify()
-            except SolveFailure as error:
-                self._ksp.destroy()
-                failures.append(f"{kind} by {package}: {error}")
-            else:
-                self.own(self._ksp)
                 return
+            except SolveFailure as error:
+                failures.append(f"{kind} by {package}: {error}")
         self.destroy()
         raise SolveFailure(
             "; ".join(failures[-2:]) or "this PETSc has no parallel direct solver, such as MUMPS"
         )
 
-    def _factor(self, kind: str, package: str) -> None:
+    def _factor(self, kind: str, package: str) -> PETSc.PC:
+        self._ksp.destroy().create(self._layout.comm)
         self._matrix.setOption(PETSc.Mat.Option.SPD, kind == "cholesky")
         self._ksp.setOptionsPrefix(PREFIX)
         self._ksp.setOperators(self._matrix)
@@ -108,16 +111,19 @@ class Factor(Resource):
         pc.setType(kind)
         pc.setFactorSolverType(package)
         defaults: dict[str, dict[str, object]] = {
-            # A distributed right-hand side can crash MUMPS, and its default workspace is tight.
-            "mumps": {"mat_mumps_icntl_20": 0, "mat_mumps_icntl_14": 80},
+            "mumps": {"mat_mumps_icntl_20": 0},  # a distributed right-hand side can crash it
             "petsc": {"pc_factor_zeropivot": 0.0, "pc_factor_mat_ordering_type": "nd"},
             "cholmod": {"mat_cholmod_print": 0},
         }
-        with default_options(PREFIX, defaults.get(package, {})):
+        with (
+            default_options(PREFIX, defaults.get(package, {})),
+            failing_together(self._layout.comm, "the factorisation failed"),
+        ):
             self._ksp.setFromOptions()
             self._ksp.setUp()
         self.name = f"{pc.getType()} ({pc.getFactorSolverType() or 'petsc'})"
         self.ksp_type = self._ksp.getType()
+        return pc
 
     def _verify(self) -> None:
         """Factorisations without pivoting, or of a singular matrix, can fail without saying so."""
@@ -210,7 +216,11 @@ class SharedFactor(Resource):
         )
 
     def solve(self, rhs: Array, transposed: bool) -> Array:
-        comm = self._layout.comm
+        comm, most = self._layout.comm, max(_MOST_ENTRIES // self._layout.n, 1)
+        if rhs.shape[1] > most:
+            return np.hstack(
+                [self.solve(rhs[:, j : j + most], transposed) for j in range(0, rhs.shape[1], most)]
+            )
         shares = dict(zip(self._holders, np.array_split(rhs, len(self._holders), axis=1), strict=True))
         received = comm.alltoall([shares.get(rank) for rank in range(comm.size)])
         answers = [None] * comm.size
@@ -223,8 +233,18 @@ class SharedFactor(Resource):
         return np.hstack([received[rank] for rank in self._holders])
 
 
+def _whole_on(holders: list[int], rows: Matrix, layout: Layout) -> Matrix:
+    """None on the other ranks. The first of the holders is rank 0."""
+    whole, holds = layout.gather(rows), layout.comm.rank in holders
+    team = layout.comm.Split(0 if holds else MPI.UNDEFINED)
+    if holds:
+        whole = team.bcast(whole)
+        team.Free()
+    return whole
+
+
 class DirectSolver(Resource):
-    """Makes the factorisations of a pencil. With `sequential`, each rank keeps A and E whole to do so."""
+    """Makes the factorisations of a pencil. Any `holders` keep A and E whole, and take turns to factor alone."""
 
     reuse_gain = 8.0  # about how many solves a set-up costs
     serves_transpose = True
@@ -235,7 +255,7 @@ class DirectSolver(Resource):
         E: Matrix,
         layout: Layout,
         symmetric: bool,
-        sequential: bool,
+        holders: list[int],
         narrow: bool,
         statistics: SolverStatistics,
         paired: bool = False,
@@ -243,11 +263,11 @@ class DirectSolver(Resource):
         super().__init__()
         self._paired = paired
         self._layout, self._symmetric, self._statistics = layout, symmetric, statistics
-        self._shared = sequential and layout.comm.size > 1
-        self._A, self._E = (sp.vstack(layout.comm.allgather(X), "csr") if self._shared else X for X in (A, E))
+        self._holders, self._shared = np.array(holders), bool(holders) and layout.comm.size > 1
+        self._A, self._E = (_whole_on(holders, X, layout) if self._shared else X for X in (A, E))
         self._next_holder = 0
         self._narrow = narrow and not any(name.startswith(PREFIX) for name in PETSc.Options().getAll())
-        self.batch = layout.comm.size if self._shared else 1
+        self.batch = len(holders) or 1
 
     def _factor(self, shift: complex, transposed: bool, layout: Layout) -> Factorisation:
         if self._paired:
@@ -268,9 +288,9 @@ class DirectSolver(Resource):
         # Only the untransposed solve takes many columns at once, so factor the orientation in use.
         flipped = transposed and not self._paired and (self._shared or comm.size == 1)
         if self._shared:
-            copies = max(1, min(width // 4, comm.size))
+            copies = max(1, min(width // 4, len(self._holders)))
             turns = self._next_holder + np.arange(len(shifts) * copies).reshape(-1, copies)
-            self._next_holder, holders = turns[-1, -1] + 1, (turns % comm.size).tolist()
+            self._next_holder, holders = turns[-1, -1] + 1, self._holders[turns % len(self._holders)].tolist()
             whole = Layout.serial(self._layout.n)
             with collectively(comm):
                 own = [

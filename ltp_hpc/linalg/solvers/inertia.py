@@ -17,6 +17,7 @@ from ltp_hpc.linalg.petsc import (
     failing_together,
     has_package,
 )
+from ltp_hpc.linalg.solvers.mumps import factor_by_mumps
 
 PREFIX = "ltp_inertia_"
 _SMALL = 3000  # unknowns, for which MUMPS is all overhead
@@ -39,18 +40,21 @@ def negative_eigenvalues(rows: Matrix, layout: Layout) -> int:
     if layout.n <= _SMALL or not has_package("mumps"):
         return on_root(layout.comm, _by_elimination, layout.gather(sp.csr_matrix(rows)))
     with Resource() as scope:
-        matrix, pc = scope.own(create_matrix(rows, layout)), scope.own(PETSc.PC().create(layout.comm))
+        matrix, pc = scope.own(create_matrix(rows, layout)), scope.own(PETSc.PC())
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        pc.setOptionsPrefix(PREFIX)
-        pc.setOperators(matrix)
-        pc.setType("cholesky")
-        pc.setFactorSolverType("mumps")
+
+        def attempt() -> PETSc.PC:
+            pc.destroy().create(layout.comm)
+            pc.setOptionsPrefix(PREFIX)
+            pc.setOperators(matrix)
+            pc.setType("cholesky")
+            pc.setFactorSolverType("mumps")
+            with failing_together(layout.comm, "the factorisation failed"):
+                pc.setFromOptions()
+                pc.setUp()
+            return pc
+
         # ScaLAPACK would hide the last pivots, and the factors are not needed.
-        settings = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 80, "mat_mumps_icntl_31": 1}
-        with default_options(PREFIX, settings), failing_together(layout.comm, "the factorisation failed"):
-            pc.setFromOptions()
-            pc.setUp()
-        factor = scope.own(pc.getFactorMatrix())
-        if status := min(factor.getMumpsInfog(1), 0):
-            raise SolveFailure(f"MUMPS stopped with the error {status}")
-        return factor.getMumpsInfog(12)
+        with default_options(PREFIX, {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_31": 1}):
+            factor_by_mumps(PREFIX, attempt)
+        return scope.own(pc.getFactorMatrix()).getMumpsInfog(12)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from ltp_hpc.linalg.grid import TensorGrid
@@ -17,9 +18,11 @@ from ltp_hpc.linalg.petsc import (
     SolveFailure,
     create_matrix,
     default_options,
+    diagonal_of,
     diagonal_rows,
     failing_together,
     has_package,
+    identity_rows,
     local_rows,
     off_diagonal,
     row_sizes,
@@ -28,7 +31,10 @@ from ltp_hpc.linalg.petsc import (
 from ltp_hpc.linalg.solvers.ksp import CheckedKSP, ShellSolver, SolverStatistics
 
 PREFIX, FALLBACK_PREFIX, COMPLEX_PREFIX = "ltp_iterative_", "ltp_fallback_", "ltp_complex_"
-_COARSEST = {1: 2000, 2: 1100, 3: 400}  # unknowns, by dimension: each rank factors this level for each shift
+_COARSEST = {1: 2000, 2: 1100, 3: 400}  # unknowns, by dimension: rank 0 factors this level for each shift
+_ROWS_A_RANK = 2000  # the fewest on a coarse level; the other ranks have none there, and send no messages
+_FEWEST_PLANES = 2  # on a rank, for Gauss-Seidel within each rank to smooth well
+_SMOOTHED = 6.0  # the ratio of the ends of the spectrum that a polynomial smoother damps
 
 
 def _upwinding(rows: Matrix, layout: Layout) -> Matrix | None:
@@ -39,11 +45,32 @@ def _upwinding(rows: Matrix, layout: Layout) -> Matrix | None:
     return lack - diagonal_rows(added, layout) if layout.any((added > 1e-6 * row_sizes(rows)).any()) else None
 
 
+def _has_coarser(grid: TensorGrid) -> bool:
+    return grid.size > _COARSEST.get(len(grid.axes), 400) and grid.coarse().size < grid.size
+
+
+def _is_thin(grid: TensorGrid, layout: Layout) -> bool:
+    busy = np.count_nonzero(np.diff(layout.offsets))
+    return bool(busy > 1 and grid.shape[0] < _FEWEST_PLANES * busy)
+
+
+class _JacobiBound:
+    """Gershgorin's bound on the eigenvalues of sE - A over its diagonal."""
+
+    def __init__(self, pair: tuple[Any, Any], layout: Layout) -> None:
+        rows = (identity_rows(layout) if X is None else local_rows(X) for X in pair)
+        self._layout, (self._A, self._E) = layout, [(row_sizes(X), diagonal_of(X, layout)) for X in rows]
+
+    def at(self, shift: float) -> float:
+        sizes, diagonal = abs(shift) * self._E[0] + self._A[0], np.abs(shift * self._E[1] - self._A[1])
+        return float(self._layout.max((sizes / np.where(diagonal, diagonal, np.inf)).max(initial=1.0)))
+
+
 class Hierarchy(Resource):
     """A and E on every level of a grid. Galerkin coarsening is linear, so it is done once for all shifts.
 
     Each coarsening doubles the cell Péclet number, and Gauss-Seidel diverges once that is over 2. So the
-    `levels` are upwinded where they need it; `exact` is the pair as given.
+    `levels` are upwinded where they need it; `exact` is the pair as given. The `thin` ones are cut too finely for it.
     """
 
     def __init__(self, A: Operator, E: Operator | None, grid: TensorGrid | None, symmetric: bool) -> None:
@@ -52,10 +79,14 @@ class Hierarchy(Resource):
         self.exact = self._on_one_pattern(A.matrix, mass) if E else (A.matrix, None)
         self.levels: list[tuple[Any, Any]] = [self.exact]
         self.prolongations: list[PETSc.Mat] = []
-        while grid and grid.size > _COARSEST.get(len(grid.axes), 400) and grid.coarse().size < grid.size:
+        self.thin: dict[int, _JacobiBound] = {}
+        while grid and _has_coarser(grid):
             if not symmetric:
                 self._upwind(layout)
-            coarse = Layout.even(grid.coarse().size, layout.comm)
+            if _is_thin(grid, layout):
+                self.thin[len(self.prolongations)] = _JacobiBound(self.levels[-1], layout)
+            busy = grid.coarse().size // _ROWS_A_RANK if _has_coarser(grid.coarse()) else 1
+            coarse = Layout.even(grid.coarse().size, layout.comm, min(max(busy, 1), layout.comm.size))
             P = self.own(create_matrix(grid.prolongation(layout), layout, coarse))
             fine_A, fine_E = self.levels[-1]
             products = fine_A.ptap(P), P.transposeMatMult(P) if fine_E is None else fine_E.ptap(P)
@@ -123,15 +154,31 @@ class IterativeSolver(Resource):
         self.reuse_gain = 0.2 if self.geometric else 2.0
         self.serves_transpose = symmetric
 
-    def options(self) -> dict[str, Any]:
+    def _cycle_options(self, shift: float) -> dict[str, Any]:
+        options: dict[str, Any] = {
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+        }
+        if self.A.layout.comm.size > 1:  # by default, every rank would fetch and solve the coarsest level
+            options |= {"mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "lu"}
+            options |= {"mg_coarse_sub_pc_factor_shift_type": "inblocks"}
+        if not any(name.startswith(f"{PREFIX}mg_levels") for name in PETSc.Options().getAll()):
+            for depth, bound in self.hierarchy.thin.items():
+                level, top = len(self.hierarchy.prolongations) - depth, bound.at(shift)
+                smoother = {"ksp_type": "chebyshev", "ksp_max_it": 3, "pc_type": "jacobi"}
+                smoother["ksp_chebyshev_eigenvalues"] = f"{top / _SMOOTHED},{top}"
+                options |= {f"mg_levels_{level}_{name}": value for name, value in smoother.items()}
+        return options
+
+    def options(self, shift: float) -> dict[str, Any]:
         # This norm is that of the true residual, and makes GMRES precondition from the right.
         options: dict[str, Any] = {"ksp_type": "gmres", "ksp_norm_type": "unpreconditioned"}
         if self.fallback:
             return options | {"ksp_gmres_restart": 100, "ksp_max_it": 1000, "pc_type": "asm"}
         options |= {"ksp_type": "cg" if self.symmetric else "gmres", "ksp_max_it": 150, "pc_use_amat": 0}
         if self.geometric:
-            smoother = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"}
-            return options | {f"mg_levels_{name}": value for name, value in smoother.items()}
+            return options | self._cycle_options(shift)
         if has_package("hypre") and not IS_COMPLEX:
             # Sparse coarse levels: hypre's defaults suit two dimensions, and fill the memory in three.
             boomer = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.3}
@@ -169,7 +216,7 @@ class RealSolve(Resource):
             for level, prolongation in enumerate(reversed(hierarchy.prolongations), start=1):
                 pc.setMGInterpolation(level, prolongation)
         try:
-            with default_options(prefix, solver.options()):
+            with default_options(prefix, solver.options(shift)):
                 # A block fails on its own rank, which must not be left to happen in the middle of a solve.
                 for stage in (ksp.setFromOptions, ksp.setUp, ksp.setUpOnBlocks):
                     with failing_together(self._comm, "the preconditioner could not be set up"):

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ltp_hpc.errors import NumericalError
 from ltp_hpc.linalg.grid import TensorGrid
 from ltp_hpc.linalg.layout import CACHED, Array, Layout, Matrix
-from ltp_hpc.linalg.memory import copies_that_fit, require_memory
+from ltp_hpc.linalg.memory import copies_that_fit, ranks_with_room, require_memory
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.petsc import Operator, Resource, SolveFailure, diagonal_of, identity_rows
 from ltp_hpc.linalg.schur import Schur, triangular_sylvester
@@ -27,7 +27,7 @@ from ltp_hpc.progress import warn
 
 RTOL = 1e-11
 ROUGH = 1e-2  # a solve this loose is only an estimate
-_MOST_CACHED = 32
+_MOST_CACHED, _MOST_HOLDERS = 32, 64
 _NARROW = 300  # unknowns in a separator, beyond which multifrontal solvers are the faster
 _CACHE_SHARE = 0.3  # of the memory
 _STEP_SECONDS, _CALL_SECONDS = 2e-3, 2e-4  # of Python: around a solve, and around a preconditioner
@@ -255,9 +255,10 @@ class SparsePencil(Resource, Pencil):
             )
             self._make_room(2.5 * plan.matrix_bytes / layout.comm.size, 1 if solver.geometric else 8)
             yield solver
-        sequential = plan.sequential or not parallel_solvers()
-        share = plan.factor_bytes / (1 if sequential and self._width > 4 else layout.comm.size)
-        if plan.direct or copies_that_fit(2 * share, layout.comm) > 1:
+        holders, needed, share = self._direct_places()
+        if plan.direct:
+            require_memory(needed, f"the direct solver for {layout.n:,} unknowns", layout.comm)
+        if plan.direct or copies_that_fit(needed + share, layout.comm) > 1:
             self._make_room(2 * share, _MOST_CACHED)
             E = identity_rows(layout) if self.mass_rows is None else self.mass_rows
             yield DirectSolver(
@@ -265,11 +266,25 @@ class SparsePencil(Resource, Pencil):
                 E,
                 layout,
                 self.symmetric,
-                sequential,
+                holders,
                 plan.separator <= _NARROW,
                 self.statistics,
                 self._paired,
             )
+
+    def _direct_places(self) -> tuple[list[int], float, float]:
+        """The ranks that factor alone, if any; this rank's least need of bytes; and its share of one more shift."""
+        plan, comm = self.plan, self.layout.comm
+        # A and E, the shifted matrix in SciPy and in PETSc, and its factors.
+        alone, holders = (4 if comm.size > 1 else 2) * plan.matrix_bytes + plan.factor_bytes, []
+        if plan.sequential:
+            holders = ranks_with_room(alone / (1 - _CACHE_SHARE), comm)[:_MOST_HOLDERS]
+        if not holders and comm.size > 1 and parallel_solvers():
+            return [], (2 * plan.matrix_bytes + plan.factor_bytes) / comm.size, plan.factor_bytes / comm.size
+        holders = holders or [0]
+        copies = max(1, min(self._width // 4, len(holders)))
+        holds = comm.rank in holders
+        return holders, holds * alone, holds * plan.factor_bytes * copies / len(holders)
 
     def _make_room(self, bytes_each: float, wanted: int) -> None:
         self._room = max(int(min(_CACHE_SHARE * copies_that_fit(bytes_each, self.layout.comm), 1000)), 1)

@@ -43,7 +43,7 @@ class _Sum:
 
     def __init__(self, n: int) -> None:
         self._shape = n, n
-        self._batches: list[Matrix] = []
+        self._batches: list[Matrix] = [sp.coo_matrix(self._shape)]
 
     def add(self, nodes: Array, local: Array) -> None:
         size = nodes.shape[1]

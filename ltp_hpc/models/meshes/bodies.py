@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from ltp_hpc.errors import InputError
 from ltp_hpc.linalg.layout import Array, Matrix
+from ltp_hpc.linalg.sharing import components
 from ltp_hpc.models.case import Case, Wall, warn_of_insulation
 from ltp_hpc.models.meshes.mesh import Mesh
+from ltp_hpc.models.meshes.partition import Part
 from ltp_hpc.models.meshes.probes import Locator
 from ltp_hpc.models.meshes.shapes import by_shape
 from ltp_hpc.progress import warn
@@ -29,14 +30,8 @@ def place_text(point: Array) -> str:
     return f"({', '.join(f'{x:.6g}' for x in point)})"
 
 
-def _components(n: int, first: Array, second: Array) -> Array:
-    """Which connected part each of n nodes is in, given links between them."""
-    links = sp.coo_matrix((np.ones(first.size, bool), (first.ravel(), second.ravel())), shape=(n, n))
-    return connected_components(links, directed=False)[1]
-
-
 def _bodies(mesh: Mesh) -> Array:
-    return _components(len(mesh.points), mesh.cells[:, 1:], mesh.cells[:, :-1])
+    return components(len(mesh.points), mesh.cells[:, 1:], mesh.cells[:, :-1])
 
 
 def _shortest_edge(points: Array, elements: Array, dimension: int) -> float:
@@ -51,7 +46,7 @@ def _clusters(points: Array, distance: float) -> Array:
     """Numbers from 0, which points within this distance of each other share."""
     from scipy.spatial import KDTree
 
-    return _components(len(points), *KDTree(points).query_pairs(distance, output_type="ndarray").T)
+    return components(len(points), *KDTree(points).query_pairs(distance, output_type="ndarray").T)
 
 
 def _coincidence(points: Array, shortest_edge: float) -> float:
@@ -110,7 +105,7 @@ def warn_of_gaps(origin: str, mesh: Mesh, merge: bool | float) -> None:
 
 
 def warn_of_insulated_bodies(case: Case, mesh: Mesh, walls: list[tuple[Wall, Array]]) -> None:
-    warn_of_insulation(case, [wall for wall, _ in walls])
+    warn_of_insulation(case, [wall for wall, facets in walls if len(facets)])
     bodies = _bodies(mesh)
     cooled = np.zeros(bodies.max() + 1, bool)
     for wall, facets in walls:
@@ -124,16 +119,24 @@ def warn_of_insulated_bodies(case: Case, mesh: Mesh, walls: list[tuple[Wall, Arr
 
 
 def warn_of_unreached_sensors(
-    case: Case, couplings: Matrix, ports: tuple[Port, Port], unknowns: Array
+    case: Case, part: Part, links: Matrix, free: Array, ports: tuple[Port, Port]
 ) -> None:
-    """`couplings` joins the `unknowns`, and the ports have a row for every node."""
-    count, parts = connected_components(couplings, directed=False)
-    members = sp.csr_matrix((np.ones(len(parts)), (parts, unknowns)), shape=(count, ports[0].layout.n))
+    """`links` and the ports have a row for each of this rank's nodes. Collective."""
+    entries = links.tocoo()
+    entries.data = free[entries.row] & free[entries.col]
+    entries.eliminate_zeros()
+    labels = part.directory.connected(entries)[free]
+    bodies = np.unique(np.concatenate(part.comm.allgather(np.unique(labels))))
+    places = np.searchsorted(bodies, labels), np.flatnonzero(free)
+    members = sp.csr_matrix((np.ones(len(labels)), places), shape=(len(bodies), len(free)))
 
     def touched(port: Port) -> Array:
         """Whether each source or sensor is ever in each connected part."""
         sizes = abs(port.parts) @ sp.vstack([sp.identity(port.width)] * port.basis.count)
-        return (members @ sizes).toarray() > _NEGLIGIBLE * np.asarray(sizes.sum(axis=0))
+        own, whole = (
+            part.layout.sum(X) for X in ((members @ sizes).toarray(), np.asarray(sizes.sum(axis=0)))
+        )
+        return own > _NEGLIGIBLE * whole
 
     reached = touched(ports[0]).T @ touched(ports[1])
     for source, row in zip(case.sources, reached, strict=True):
@@ -142,5 +145,6 @@ def warn_of_unreached_sensors(
         ):
             warn(
                 f"{case.origin}: no heat from {source.name!r} can reach {listed(map(repr, apart))}, so that "
-                "response is zero: they are in separate bodies, or on or across a wall that is held at zero"
+                "response is zero: they are in separate bodies, or on or across a wall that is held at zero",
+                part.comm,
             )

@@ -91,13 +91,13 @@ def _warn_of_default_material(table: Table, case: Case, mesh: Mesh, named: dict[
 
 
 def wall_facets(case: Case, mesh: Mesh) -> list[tuple[Wall, Array]]:
-    """Each wall with its facets. A facet in several groups belongs to the last one that the case names."""
+    """Each wall with its facets, if any. A facet in several groups belongs to the last one that the case names."""
     named = [name for name in case.walls if name in mesh.surfaces]
     owner = np.where(mesh.outer, 0, -1)
     for index, name in enumerate(named, start=1):
         owner[mesh.surfaces[name]] = index
     walls = [case.walls.get("default", Wall(False, {})), *(case.walls[name] for name in named)]
-    return [(wall, mesh.facets[owner == j]) for j, wall in enumerate(walls) if (owner == j).any()]
+    return [(wall, mesh.facets[owner == j]) for j, wall in enumerate(walls)]
 
 
 def cell_materials(table: Table, case: Case, mesh: Mesh) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.sharing import distinct_rows
 from ltp_hpc.models.meshes.shapes import by_shape, corner_counts, joined
 
 
@@ -18,12 +19,8 @@ def distinct(elements: Array, dimension: int) -> tuple[Array, Array]:
         short = np.flatnonzero(counts == size)
         keys[short, :size] = np.sort(elements[short, :size], axis=1)
         keys[short, size:] = keys[short, size - 1 : size]
-    order = np.lexsort(keys.T[::-1])
-    keys = keys[order]
-    new = np.append(True, (keys[1:] != keys[:-1]).any(axis=1))[: len(order)]
-    which = np.empty(len(order), np.int64)
-    which[order] = np.cumsum(new) - 1
-    found, first = keys[new], order[new]
+    first, which = distinct_rows(keys)
+    found = keys[first]
     ordered = counts[first] > dimension + 1  # only a simplex is the same in any order
     found[ordered] = elements[first[ordered]]
     return found, which

@@ -77,7 +77,7 @@ class Locator:
         self.centers, self.radii = np.empty((len(elements), points.shape[1])), np.empty(len(elements))
         for _, indices, nodes in by_shape(elements, self.dimension):
             self.centers[indices], self.radii[indices] = _balls(points[nodes])
-        octaves = np.floor(np.log2(self.radii.max() / self.radii))
+        octaves = np.floor(np.log2(self.radii.max(initial=0.0) / self.radii))
         groups = [np.flatnonzero(octaves == octave) for octave in np.unique(octaves)]
         self.trees = [
             (KDTree(self.centers[group], balanced_tree=False), group, self.radii[group].max())
@@ -86,7 +86,7 @@ class Locator:
 
     def near(self, places: Array, reach: float = 0.0, growth: float = 1.0) -> tuple[Array, Array]:
         """Pairs of a place and an element whose ball, times `growth`, is within `reach` of it."""
-        owners, found = [], []
+        owners, found = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
         for tree, group, radius in self.trees:
             hits = tree.query_ball_point(places, growth * radius + reach, return_sorted=False)
             owners.append(np.repeat(np.arange(len(places)), [len(hit) for hit in hits]))
@@ -114,22 +114,14 @@ class Locator:
         values = np.zeros((len(places), self.elements.shape[1]))
         for first in range(0, len(places), _POINTS_AT_A_TIME):
             owner, cell, depth, hats = self._candidates(places[first : first + _POINTS_AT_A_TIME])
-            order = np.argsort(-depth, kind="stable")
+            order = np.lexsort((cell, -depth))
             best = order[np.unique(owner[order], return_index=True)[1]]
             found = first + owner[best]
             cells[found], depths[found], values[found] = cell[best], depth[best], hats[best]
         return cells, depths, values
 
-    def point_columns(self, places: Array) -> Matrix:
-        """The hat functions at each place. One just outside the mesh moves onto its boundary."""
-        cells, _, values = self.locate(places)
-        weights = np.maximum(values, 0)
-        weights /= weights.sum(axis=1, keepdims=True)
-        indices = self.elements[cells].ravel(), np.repeat(np.arange(len(places)), weights.shape[1])
-        return sp.csc_matrix((weights.ravel(), indices), shape=(len(self.points), len(places)))
-
     def gaussian_columns(self, centers: Array, width: float) -> Matrix:
-        """The share of each node in a Gaussian at each center. Out of reach of all, a column is zero."""
+        """The integral of a Gaussian at each center against each hat function, in units of its width."""
         columns = [self._gaussian(center, width) for center in centers]
         nodes, values = (np.concatenate(part) for part in zip(*columns, strict=True))
         pointers = np.cumsum([0, *(len(column[0]) for column in columns)])
@@ -143,4 +135,4 @@ class Locator:
                 shape, (self.points[nodes] - center) / width
             )
         touched, which = np.unique(elements.ravel(), return_inverse=True)
-        return touched, np.bincount(which, integrals.ravel()) / (integrals.sum() or 1.0)
+        return touched, np.bincount(which, integrals.ravel()).astype(float)

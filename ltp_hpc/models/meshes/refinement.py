@@ -1,4 +1,4 @@
-"""Uniform refinement of a mesh of mixed shapes, which keeps its groups."""
+"""Uniform refinement of a mesh of mixed shapes, which keeps its groups. Each rank refines its own part."""
 
 from __future__ import annotations
 
@@ -8,8 +8,19 @@ from functools import cache
 import numpy as np
 
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.models.meshes.mesh import Mesh, distinct
-from ltp_hpc.models.meshes.shapes import TETRAHEDRON, Shape, by_shape, children, joined, padded
+from ltp_hpc.linalg.sharing import Directory
+from ltp_hpc.models.meshes.mesh import distinct
+from ltp_hpc.models.meshes.partition import Part
+from ltp_hpc.models.meshes.shapes import (
+    HEXAHEDRON,
+    TETRAHEDRON,
+    Shape,
+    by_shape,
+    children,
+    corner_counts,
+    joined,
+    padded,
+)
 
 _DIAGONAL_ORDERS = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])
 _Block = tuple[Shape, Array, Array]
@@ -41,43 +52,48 @@ def _blocks(points: Array, elements: Array, dimension: int) -> list[_Block]:
     return blocks
 
 
-def _centres(points: Array, parents: list[Array]) -> tuple[Array, list[Array]]:
-    """The different centres of corners, edges, quadrilaterals and hexahedra, and which each of these has."""
-    n = len(points)
+def _centres(part: Part, parents: list[Array], in_hexahedra: Array) -> tuple[Array, Array, int, list[Array]]:
+    """The centres of corners, edges, quadrilaterals and hexahedra, which are numbered in that order.
 
-    def keys(ends: Array) -> Array:
-        return ends.min(axis=1) * n + ends.max(axis=1)
+    It gives this rank's points and their numbers, the count on all ranks, and which point each of the parents has.
+    """
+    points, nodes, n = part.mesh.points, part.nodes, len(part.nodes)
 
     def of_size(*sizes: int) -> list[Array]:
-        return [nodes for nodes in parents if nodes.shape[1] in sizes]
+        return [corners for corners in parents if corners.shape[1] in sizes]
 
-    edges, on_edges = np.unique(np.concatenate([keys(ends) for ends in of_size(1, 2)]), return_inverse=True)
+    keys = np.concatenate([nodes[:0], *(ends.min(axis=1) * n + ends.max(axis=1) for ends in of_size(1, 2))])
+    keys, on_edges = np.unique(keys, return_inverse=True)
+    ends = np.column_stack(np.divmod(keys, n or 1))
+    edges = Directory(nodes[ends], part.node_count, part.comm)
     quadrilaterals, on_faces = distinct(padded(joined(of_size(4)), 4), 2)
-    numbers = np.full(len(quadrilaterals), -1)
-    for diagonal in (keys(quadrilaterals[:, ::2]), keys(quadrilaterals[:, 1::2])):
+    middles, numbers = points[quadrilaterals].mean(axis=1), np.full(len(quadrilaterals), -1)
+    for diagonal in (quadrilaterals[:, ::2], quadrilaterals[:, 1::2]):
         # A face that lies against two triangles shares the midpoint of their edge.
-        place = np.searchsorted(edges, diagonal).clip(max=len(edges) - 1)
-        numbers = np.where(edges[place] == diagonal, place, numbers)
-    whole, hexahedra = numbers < 0, joined(of_size(8))
-    numbers[whole] = len(edges) + np.arange(whole.sum())
-    middles = (points[edges // n] + points[edges % n]) / 2
-    centres = np.vstack([middles, points[quadrilaterals[whole]].mean(axis=1), points[hexahedra].mean(axis=1)])
-    left = {2: on_edges, 4: numbers[on_faces], 8: np.arange(len(centres) - len(hexahedra), len(centres))}
+        shared = (found := edges.find(nodes[np.sort(diagonal, axis=1)])) >= 0
+        numbers[shared], middles[shared] = found[shared], points[diagonal[shared]].mean(axis=1)
+    faces = Directory(nodes[np.sort(quadrilaterals[numbers < 0], axis=1)], part.node_count, part.comm)
+    numbers[numbers < 0] = edges.count + faces.numbers
+    hexahedra = Directory(part.cells[in_hexahedra], part.cell_count, part.comm)
+    numbers = np.concatenate([edges.numbers, numbers, edges.count + faces.count + hexahedra.numbers])
+    numbers, first, places = np.unique(numbers, return_index=True, return_inverse=True)
+    centres = np.vstack([points[ends].mean(axis=1), middles, points[joined(of_size(8))].mean(axis=1)])
+    left = {2: places[on_edges], 4: places[len(ends) + on_faces], 8: places[len(ends) + len(middles) :]}
     which = []
-    for nodes in parents:
-        size = max(nodes.shape[1], 2)
-        own, left[size] = np.split(left[size], [len(nodes)])
+    for corners in parents:
+        size = max(corners.shape[1], 2)
+        own, left[size] = np.split(left[size], [len(corners)])
         which.append(own)
-    return centres, which
+    return centres[first], numbers, edges.count + faces.count + hexahedra.count, which
 
 
-def _pieces(blocks: list[_Block], numbers: list[Array]) -> tuple[Array, Array]:
+def _pieces(blocks: list[_Block], numbers: list[Array], width: int) -> tuple[Array, Array]:
     """The pieces in the order of their parents, and where those of each start. It uses up `numbers`."""
     counts = np.zeros(sum(len(indices) for _, indices, _ in blocks), np.int64)
     for shape, indices, _ in blocks:
         counts[indices] = len(_splitting(shape)[1])
     starts = np.append(0, np.cumsum(counts))
-    pieces = np.empty((starts[-1], max(shape.size for shape, _, _ in blocks)), np.int64)
+    pieces = np.empty((starts[-1], width), np.int64)
     for shape, indices, _ in blocks:
         centres, rows = _splitting(shape)
         nodes = np.column_stack([numbers.pop(0) for _ in centres])
@@ -93,15 +109,16 @@ def _inherited(groups: dict[str, Array], starts: Array) -> dict[str, Array]:
     return {name: pieces_of(group) for name, group in groups.items()}
 
 
-def refined(mesh: Mesh) -> Mesh:
-    """The mesh with every edge halved. A pyramid gives six pyramids and four tetrahedra."""
+def refined(part: Part) -> Part:
+    """The mesh with every edge halved. A pyramid gives six pyramids and four tetrahedra. Collective."""
+    mesh = part.mesh
     solids = _blocks(mesh.points, mesh.cells, mesh.dimension)
     faces = _blocks(mesh.points, mesh.facets, mesh.dimension - 1)
     parents = [nodes[:, corners] for shape, _, nodes in solids + faces for corners in _splitting(shape)[0]]
-    points, numbers = _centres(mesh.points, parents)
-    cells, cell_starts = _pieces(solids, numbers)
-    facets, facet_starts = _pieces(faces, numbers)
-    return replace(
+    points, nodes, node_count, which = _centres(part, parents, corner_counts(mesh.cells) == HEXAHEDRON.size)
+    cells, cell_starts = _pieces(solids, which, mesh.cells.shape[1])
+    facets, facet_starts = _pieces(faces, which, mesh.facets.shape[1])
+    finer = replace(
         mesh,
         points=points,
         cells=cells,
@@ -110,3 +127,7 @@ def refined(mesh: Mesh) -> Mesh:
         regions=_inherited(mesh.regions, cell_starts),
         surfaces=_inherited(mesh.surfaces, facet_starts),
     )
+    counts = np.diff(cell_starts)
+    firsts, cell_count = Directory(part.cells, part.cell_count, part.comm).running_sums(counts)
+    numbers = np.repeat(firsts - cell_starts[:-1], counts) + np.arange(len(cells))
+    return Part(finer, nodes, numbers, node_count, cell_count, part.comm)

@@ -57,8 +57,9 @@ def test_the_brake_disc_keeps_its_books():
     assert E.sum() == pytest.approx(3.3e6 * ring * 0.012, rel=4e-3)  # the rims are 48-gons
     assert -A.sum() == pytest.approx(80 * (2 * ring + rims), rel=4e-3)
     assert B.sum() == pytest.approx(1)
+    domain = system.field.domain.whole()
     if system.comm.rank == 0:
-        heated = system.geometry.mesh.points[system.field.domain.unknowns[B[:, 0] > 0]]
+        heated = domain.points[domain.unknowns[B[:, 0] > 0]]
         assert np.allclose(heated[:, 2], 0.012)
 
 

@@ -9,6 +9,7 @@ from trials.exports import box_cells
 
 import ltp_hpc as ltp
 from ltp_hpc.models.meshes.assembly import cell_matrices
+from ltp_hpc.models.meshes.partition import Part
 from ltp_hpc.models.meshes.probes import Locator
 from ltp_hpc.models.meshes.refinement import refined
 from ltp_hpc.models.meshes.shapes import by_shape
@@ -149,7 +150,7 @@ def test_the_simpler_matrices_are_below_the_true_ones(shapes):
 @pytest.mark.serial
 @pytest.mark.parametrize("shapes", PLANE + SOLID[:4], ids="+".join)
 def test_a_linear_field_is_exact_on_distorted_cells(shapes):
-    mesh = refined(mesh_of(*distorted(shapes)))
+    mesh = refined(Part.whole(mesh_of(*distorted(shapes)))).mesh
     stiffness = cell_matrices(mesh, *np.ones((2, len(mesh.cells))), []).stiffness
     assert np.abs(np.delete(stiffness @ mesh.points, mesh.facets.ravel(), axis=0)).max() < 1e-13
 
@@ -158,7 +159,9 @@ def test_a_linear_field_is_exact_on_distorted_cells(shapes):
 @ALL_SHAPES
 def test_refinement_is_conforming_and_keeps_groups(shapes):
     dimension = dimension_of(shapes)
-    mesh = refined(refined(box_mesh([[0, 0.5, 1], *[[0, 0.3, 1]] * (dimension - 1)], shapes)))
+    mesh = refined(
+        refined(Part.whole(box_mesh([[0, 0.5, 1], *[[0, 0.3, 1]] * (dimension - 1)], shapes)))
+    ).mesh
     afresh = mesh_of(mesh.points, {shape.name: nodes for shape, _, nodes in by_shape(mesh.cells, dimension)})
     centre = [0.5] * dimension
     assert len(np.unique(mesh.points.round(9), axis=0)) == len(mesh.points)
@@ -182,7 +185,10 @@ def test_points_are_found_on_a_strongly_graded_mesh_and_in_distorted_cells(shape
             [10 ** rng.uniform(-5, 0, (100, dimension)), rng.random((100, dimension)), mesh.points[::3]]
         )
         locator = Locator(mesh.points, mesh.cells)
-        assert np.allclose(locator.point_columns(places).T @ mesh.points, places, rtol=1e-8, atol=1e-10)
+        cells, _, hats = locator.locate(places)
+        assert np.allclose(
+            np.einsum("pc,pcx->px", hats, mesh.points[mesh.cells[cells]]), places, rtol=1e-8, atol=1e-10
+        )
         assert (locator.locate(np.array([[1.2] * dimension, [50.0] * dimension]))[1] < -0.05).all()
 
 
@@ -193,5 +199,6 @@ def test_half_a_gaussian_has_its_centroid_however_narrow(shapes, width):
     dimension = dimension_of(shapes)
     mesh = box_mesh([np.linspace(0, 1, 7)] * dimension, shapes)
     center = np.array([0.0, 0.52, 0.49][:dimension])
-    centroid = Locator(mesh.points, mesh.cells).gaussian_columns(center[None], width).T @ mesh.points
+    shares = Locator(mesh.points, mesh.cells).gaussian_columns(center[None], width)
+    centroid = shares.T @ mesh.points / shares.sum()
     assert (centroid[0] - center) / width == pytest.approx([np.sqrt(2 / np.pi), 0, 0][:dimension], abs=2e-3)
