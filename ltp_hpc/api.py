@@ -50,7 +50,7 @@ from ltp_hpc.reduction.scaling import output_norms, with_output_gains
 from ltp_hpc.systems.route import DENSE_LIMIT
 from ltp_hpc.systems.stepped import SteppedModel
 from ltp_hpc.systems.system import Difference, LTPSystem, warn_of_coarse_cells, warn_of_other_periods
-from ltp_hpc.systems.time_invariant import from_control, is_state_space
+from ltp_hpc.systems.time_invariant import taken_from_control
 
 _WRONG_FIELD = 0.02  # of the largest rise
 
@@ -60,9 +60,7 @@ def require_system(system: Any, purpose: str) -> LTPSystem:
         raise InputError(
             f"an ltv-bt model lives on a time grid and is for simulation only, not for {purpose}"
         )
-    if is_state_space(system):
-        return from_control(system)
-    if not isinstance(system, LTPSystem):
+    if not isinstance(system := taken_from_control(system), LTPSystem):
         raise InputError(f"{purpose} needs an LTPSystem, not a {type(system).__name__}")
     return system
 
@@ -118,7 +116,7 @@ def simulate(
     or a state. `speed` is a multiple of the model's own: a number, a function of t or a table. `peak` asks for
     the largest value of the field, and `field` names a .pvd file for at most so many `frames` of it.
     """
-    timing = {"until": until, "step": step, "speed": speed}
+    system, timing = taken_from_control(system), {"until": until, "step": step, "speed": speed}
     with watching(system, input, field, frames, timing) as watcher:
         options: dict[str, Any] = {"scheme": scheme, "solver": solver, "initial": initial, "peak": peak}
         return time_response.simulate(system, input, watcher=watcher, **timing, **options)
@@ -163,9 +161,13 @@ def save_fields(
     write_fields(path, system, fields | {f"basis_{j + 1}": v for j, v in enumerate(V.T)}, tuple(fields))
 
 
+def _signals(system: LTPSystem, checkpoint: str | Path | None) -> Any:
+    return nullcontext() if checkpoint is None else stopping_at_safe_points(system.comm)
+
+
 @contextmanager
 def _reducer(system: LTPSystem, request: Request, checkpoint: str | Path | None) -> Iterator[Reducer]:
-    with nullcontext() if checkpoint is None else stopping_at_safe_points(system.comm):
+    with _signals(system, checkpoint):
         store = None if checkpoint is None else Checkpoint(checkpoint, system)
         with Reducer(system, request, store) as reducer:
             yield reducer
@@ -246,7 +248,8 @@ def reduce(
                 f"{kind.name} keeps nothing in a checkpoint, so a job that is stopped starts afresh",
                 system.comm,
             )
-        return kind.on_its_own(system, request)
+        with _signals(system, checkpoint):
+            return kind.on_its_own(system, request)
     request = request if order else replace(request, tolerance=tolerance or DEFAULT_TOLERANCE)
     if keep_unstable:
         started, split = time.perf_counter(), split_unstable(system, solver, with_field)

@@ -103,4 +103,5 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     near = difflib.get_close_matches(word.lower(), names, n=1)
     if near:
         return f"did you mean {names[near[0]]!r}?"
-    return "choose from " + ", ".join(sorted(names.values())) if names else "there are none"
+    separator = "; " if any("," in name for name in names) else ", "
+    return "choose from " + separator.join(sorted(names.values())) if names else "there are none"

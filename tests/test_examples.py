@@ -67,11 +67,9 @@ def run(launch_environment, folder):
 
 @pytest.fixture
 def run_on(run, folder):
-    def run_on(model, script, without=""):
-        ltp.save(model, folder / "model.npz")
-        return run(
-            sys.executable, "-c", WITHOUT, f"ltp_hpc petsc4py {without}", EXAMPLES / script, "model.npz"
-        )
+    def run_on(model, script, without="", name="model.mat"):
+        ltp.save(model, folder / name)
+        return run(sys.executable, "-c", WITHOUT, f"ltp_hpc petsc4py {without}", EXAMPLES / script, name)
 
     return run_on
 
@@ -89,7 +87,7 @@ def figures(lines):
 
 @pytest.mark.serial
 def test_numpy_alone_gives_the_step_response(run_on, model):
-    assert_is_response(run_on(model, "numpy_only.py", without="scipy"), model, lambda t: np.ones(2))
+    assert_is_response(run_on(model, "numpy_only.py", "scipy", "model.npz"), model, lambda t: np.ones(2))
 
 
 @pytest.mark.serial

@@ -5,6 +5,16 @@ import sys
 import numpy as np
 
 
+def load(path):
+    """The arrays of an .npz file; or of a .mat file, which takes SciPy."""
+    if not str(path).lower().endswith(".mat"):
+        return dict(np.load(path))
+    from scipy.io import loadmat
+
+    model = loadmat(path)
+    return model | ({"period": model["period"].item()} if "period" in model else {})
+
+
 def harmonics(model, name):
     """X_0, ..., X_N on the last axis, where X(t) = Σ X_k exp(ikωt) over |k| ≤ N."""
     samples = model[name + "t"] if name + "t" in model else np.atleast_3d(model.get(name, 0.0))
@@ -32,7 +42,7 @@ def step_response(model, times):
 
 
 if __name__ == "__main__":
-    model = dict(np.load(sys.argv[1]))
-    times = np.linspace(0, model["period"], 4001)
+    model = load(sys.argv[1])
+    times = np.linspace(0, model.get("period", 1.0), 4001)
     outputs = list(step_response(model, times))
     np.savetxt(sys.stdout, np.column_stack([times, outputs])[::400], "%.8g")

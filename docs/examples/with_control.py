@@ -3,9 +3,9 @@
 import sys
 
 import control
-import numpy as np
 from lift import lift
+from numpy_only import load
 
-lifted = control.ss(*lift(np.load(sys.argv[1])), 0)
+lifted = control.ss(*lift(load(sys.argv[1])), 0)
 print("H2 norm of the lift:", control.norm(lifted, 2))
 print("rightmost pole:", lifted.poles().real.max())

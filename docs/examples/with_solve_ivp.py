@@ -3,13 +3,13 @@
 import sys
 
 import numpy as np
-from numpy_only import matrix
+from numpy_only import load, matrix
 from scipy.integrate import solve_ivp
 
-model = dict(np.load(sys.argv[1]))
+model = load(sys.argv[1])
 A, B, C, D = (matrix(model, name) for name in "ABCD")
 n, inputs = B(0).shape
-period = float(model["period"])
+period = float(model.get("period", 1.0))
 
 
 def u(t):

@@ -340,6 +340,8 @@ def naming_the_states(*systems: LTPSystem) -> Iterator[None]:
             with suppress(LTPError), silence():
                 states = states or _states_at_fault(system, error.exponent)
         fault = f"the states that take most part are {listed(map(repr, states))}" if states else ""
-        cure = "--keep-unstable keeps the modes that do not decay, and works on the rest"
+        cure = (
+            "--keep-unstable makes `reduce` and `norm` keep the modes that do not decay, and work on the rest"
+        )
         error.hint = "; ".join(filter(None, (error.hint, fault, cure)))
         raise

@@ -28,13 +28,16 @@ from ltp_hpc.linalg.solvers.harmonic import HarmonicPencil
 from ltp_hpc.linalg.solvers.pencil import ROUGH, SparsePencil
 from ltp_hpc.progress import advance, warn
 from ltp_hpc.systems.dense import DenseSystem, common_period, direct_sum
+from ltp_hpc.systems.gains import Gain, with_gains
 from ltp_hpc.systems.operators import harmonic_pencil, harmonic_start, mean_pencil
 from ltp_hpc.systems.periodic import PeriodicMatrix, centred, frequency
 from ltp_hpc.systems.route import choose_route
 from ltp_hpc.systems.sparse import Port, SparseSystem
 from ltp_hpc.systems.system import LTPSystem, as_dense, as_sparse
+from ltp_hpc.systems.time_invariant import taken_from_control
 
 _MOST_SHIFTS = 60  # beyond this many, one ADI run is cheaper than a solve at each
+_UNEVEN, _MOST_ROUNDS = 30.0, 3
 _SAFETY, _ROUNDING = 10.0, 1e-14
 
 
@@ -136,6 +139,28 @@ def _from_small_form(
     return values, noise[:, None, None]
 
 
+def _by_small_form(system: LTPSystem, points: Array, harmonics: int, solver: str) -> tuple[Array, Array]:
+    """Its error is one figure for all channels, so where it hides weak ones, they are made as strong as the rest."""
+    into, out_of, best = np.ones(system.inputs), np.ones(system.outputs), (0.0, np.inf)
+    even = system
+    for _ in range(_MOST_ROUNDS):
+        small = small_form(even, solver)
+        values, noise = on_root(system.comm, _from_small_form, *small, system.period, points, harmonics)
+        units = np.outer(out_of, into)
+        better = units * noise <= best[1]
+        best = np.where(better[:, None], units * values, best[0]), np.minimum(units * noise, best[1])
+        sizes = np.abs(values).max(axis=(0, 1))
+        if not (np.isfinite(values).all() and sizes.any() and _lost(best[0], best[1][:, None]).any()):
+            break
+        rows = np.where(sizes.any(axis=1), sizes.max(axis=1), sizes.max())
+        columns = np.where(sizes.any(axis=0), (sizes / rows[:, None]).max(axis=0), 1.0)
+        if rows.max() <= _UNEVEN * rows.min() * columns.min():
+            break
+        into, out_of = into * columns, out_of * rows
+        even = with_gains(system, Gain.scaling(1 / into), Gain.scaling(1 / out_of), system.period)
+    return best if np.isfinite(values).all() else (values, noise)
+
+
 def _subsystems(system: LTPSystem, s: Any, harmonics: int, solver: str) -> tuple[Array, Array]:
     """g_k(s), and an estimate from above of the error of each value."""
     points = np.atleast_1d(np.asarray(s, complex))
@@ -150,8 +175,7 @@ def _subsystems(system: LTPSystem, s: Any, harmonics: int, solver: str) -> tuple
         solve = _by_harmonic_balance if data.A.harmonics else _by_shifted_solves
         values, noise = solve(as_sparse(system), points, harmonics, solver)
     else:
-        small = small_form(system, solver)
-        values, noise = on_root(system.comm, _from_small_form, *small, system.period, points, harmonics)
+        values, noise = _by_small_form(system, points, harmonics, solver)
     if not (finite := np.isfinite(values).all(axis=(1, 2, 3))).all():
         raise NumericalError(f"the model has a pole at s = {points[finite.argmin()]:.6g}")
     noise = np.broadcast_to(noise[:, None], values.shape).copy()
@@ -160,7 +184,8 @@ def _subsystems(system: LTPSystem, s: Any, harmonics: int, solver: str) -> tuple
     values = values if system.D is None else values + centred(system.D.two_sided(), harmonics)
     if lost := np.count_nonzero(_lost(values, noise)):
         where = f"at {lost} of {len(points)} frequencies"
-        warn(f"{where} the response is below the noise, of up to {noise.max():.1e}", system.comm)
+        which = ", in some channel" * (system.inputs * system.outputs > 1)
+        warn(f"{where} the response is below the noise, of up to {noise.max():.1e}{which}", system.comm)
     return values, noise
 
 
@@ -171,14 +196,14 @@ def _lost(values: Array, noise: Array) -> Array:
 
 def subsystems(system: LTPSystem, s: Any, harmonics: int = 2, *, solver: str = "auto") -> Array:
     """g_k(s) at complex points, as an array [point, k + harmonics, output, input]. Collective."""
-    return _subsystems(system, s, harmonics, solver)[0]
+    return _subsystems(taken_from_control(system), s, harmonics, solver)[0]
 
 
 def harmonic_transfer_function(
     system: LTPSystem, s: complex, harmonics: int = 2, *, solver: str = "auto"
 ) -> Array:
     """The matrix whose block (k, l) is g_(k-l)(s + ilω), for k and l from -harmonics to harmonics. Collective."""
-    k = np.arange(-harmonics, harmonics + 1)
+    system, k = taken_from_control(system), np.arange(-harmonics, harmonics + 1)
     g = subsystems(system, s + 1j * frequency(system.period) * k, 2 * harmonics, solver=solver)
     return np.block([[g[l + harmonics, row - l + 2 * harmonics] for l in k] for row in k])
 
@@ -229,6 +254,7 @@ def response(
 
     With `period`, k counts the harmonics of that one: for a model whose period the Floquet transform doubled.
     """
+    system = taken_from_control(system)
     frequencies, period = np.atleast_1d(np.asarray(frequencies, float)), period or system.period
     own, given = 1, 1
     if period and system.period and system.harmonics:

@@ -25,6 +25,7 @@ from ltp_hpc.systems.operators import mean_pencil
 from ltp_hpc.systems.route import Route, choose_route
 from ltp_hpc.systems.scaling import equilibrated, symmetrised
 from ltp_hpc.systems.system import LTPSystem, as_sparse, in_good_states
+from ltp_hpc.systems.time_invariant import taken_from_control
 
 _SHARP = 1e-6  # an exponent that is less certain than this share of its size gets a warning
 
@@ -109,6 +110,7 @@ def spectrum(system: LTPSystem, count: int | None = None, *, solver: str = "auto
 
     The default is six; for a large periodic A, where each costs much more than the last, it is one.
     """
+    system = taken_from_control(system)
     route = choose_route(system.data, solver)
     if count is None:
         count = 1 if route.periodic and not (route.small or getattr(system.data, "pairs", None)) else 6

@@ -170,9 +170,8 @@ def response(job: Job) -> int:
     responses = {job.name: found}
     names = ["frequency", "harmonic", "output", "input", "real", "imaginary", "magnitude"]
     figures: dict[str, Any] = {"harmonics": harmonics, "largest_gain": float(np.abs(found.values).max())}
-    rows = [
-        ("largest gain", f"{figures['largest_gain']:.6g}" + " (below the noise)" * found.lost.all().item())
-    ]
+    faint = found.below_noise.flat[np.abs(found.values).argmax()].item()
+    rows = [("largest gain", f"{figures['largest_gain']:.6g}" + " (below the noise)" * faint)]
     blocks = [found.values.real, found.values.imag, np.abs(found.values)]
     if both:
         responses[Path(arguments.compare).name + " "] = both.second

@@ -21,11 +21,13 @@ from ltp_hpc.io.atomic import check_writable, writing
 from ltp_hpc.io.formats.detect import file_variables
 from ltp_hpc.io.formats.triplets import Entries
 from ltp_hpc.io.input_tables import read_inputs
+from ltp_hpc.io.models.picking import picked
 from ltp_hpc.io.models.save import check_model_path
 from ltp_hpc.io.reports import write_report
 from ltp_hpc.linalg.layout import to_dense
 from ltp_hpc.linalg.parallel import Comm, on_root
 from ltp_hpc.models import BUILTIN_NAMES
+from ltp_hpc.models.toml_keys import Table
 from ltp_hpc.plots.figures import check_plot_path, plot_geometry
 from ltp_hpc.progress import warn
 from ltp_hpc.summary import Rows, cost_rows, labelled, model_row, origin_rows
@@ -59,7 +61,7 @@ class Job:
             for source in (arguments.model, *getattr(arguments, "more", ()))
         ]
         self.model = self.models[0]
-        self.other = second and self._second_model(second, case)
+        self.other = second and self._with_chosen_channels(self._second_model(second, case))
         if (
             arguments.plot
             and arguments.command in _ONLY_GEOMETRY
@@ -97,6 +99,12 @@ class Job:
     @property
     def system(self) -> LTPSystem:
         return api.require_system(self.model, f"`{self.arguments.command}`")
+
+    def _with_chosen_channels(self, second: Any) -> Any:
+        """--inputs and --outputs hold for the second model too, unless that has only those already."""
+        lists = {key: getattr(self.arguments, key) for key in ("inputs", "outputs")}
+        lists = {key: x for key, x in lists.items() if x and getattr(second, key) > getattr(self.model, key)}
+        return picked(second, Table(lists, "the second model")) if isinstance(second, LTPSystem) else second
 
     def _second_model(self, source: str, case: dict[str, Any]) -> Any:
         """The model of --minus or --compare, at the same period, or at twice that if its own was doubled."""

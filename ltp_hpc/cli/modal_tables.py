@@ -28,7 +28,9 @@ def _text(modes: list[dict[str, Any]]) -> str:
         ]
         for x in modes
     ]
-    states = [f"{printable(x['states'][0])[:_LONGEST_NAME]} ({x['shares'][0]:.0%})" for x in modes]
+    states = [
+        f"{printable(x['states'][0])[:_LONGEST_NAME].rstrip(', ')} ({x['shares'][0]:.0%})" for x in modes
+    ]
     lines = table(["mode", "Hz", "damping, %", "real part"], cells).splitlines()
     return "\n".join(f"{line}  {text}" for line, text in zip(lines, ["leading state", *states], strict=True))
 

@@ -12,6 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from ltp_hpc.analysis.floquet.states import with_constant_state_matrix
 from ltp_hpc.errors import InputError, NumericalError
 from ltp_hpc.linalg.layout import Array
+from ltp_hpc.linalg.schur import spectral_part
+from ltp_hpc.progress import warn
 from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix, frequency, stack
 from ltp_hpc.systems.system import LTPSystem, as_dense, held_whole
@@ -20,6 +22,8 @@ LARGEST = 2000  # states
 _WORST_CONDITION = 1e7
 _NUDGE = 1e-9  # of each entry's size: what parts repeated eigenvalues, at about the cost of their rounding
 _MISMATCH = 1e-5
+_ZERO = 1e-12  # of the size of Q
+_SWINGS = {1: 0.0, 2: 1e-7, 3: 1e-5}  # for so many integrators in a row, beside the slowest rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +64,32 @@ def _seen_states(system: DenseSystem) -> Array:
     return np.flatnonzero(np.isin(blocks, blocks[seen] if seen.any() else blocks[0]))
 
 
-def _eigenvectors(Q: Array, B: Array, C: Array) -> tuple[Array, Array]:
+def _as_slow_swings(chains: Array, rate: float) -> tuple[Array, Array]:
+    """Integrators in a row have no modes. They become a pendulum so slow that it neither grows nor soon turns."""
+    left, values, right = la.svd(chains)
+    unit = chains / (values[0] or 1.0)
+    length = next((k for k in _SWINGS if la.norm(np.linalg.matrix_power(unit, k)) <= _ZERO), None)
+    if length is None:
+        raise NumericalError("the model has more than three integrators in a row, and so no modal form")
+    links = np.flatnonzero(values > _ZERO * values[0])
+    pulls = (_SWINGS[length] * np.minimum(values[links], rate)) ** 2 / values[links]
+    poles, vectors = la.eig(chains - right[links].T * pulls @ left[:, links].T)
+    return 1j * poles.imag, vectors
+
+
+def _eigenvectors(Q: Array, B: Array, C: Array, omega: float) -> tuple[Array, Array]:
     """Of Q or, if it is nearly defective, of a neighbour with the same response (Davies, 2007)."""
     poles, vectors = la.eig(Q)
     if np.linalg.cond(vectors) <= _WORST_CONDITION:
         return poles, vectors
+    if count := np.count_nonzero(zero := np.abs(poles) <= _ZERO * la.norm(Q)):
+        V, W = spectral_part(Q, count, np.abs)
+        slow, vectors = _as_slow_swings(W.T @ Q @ V, np.abs(poles[~zero]).min(initial=omega or np.inf))
+        if count == len(Q):
+            return slow, V @ vectors
+        X, Y = spectral_part(Q, len(Q) - count, lambda values: -np.abs(values))
+        poles, others = _eigenvectors(Y.T @ Q @ X, Y.T @ B, C @ X, omega)
+        return np.append(poles, slow), np.hstack([X @ others, V @ vectors])
     sizes = np.sqrt(np.outer(np.abs(Q).max(axis=1), np.abs(Q).max(axis=0)))
     poles, vectors = la.eig(Q + _NUDGE * sizes * np.random.default_rng(0).uniform(-1, 1, Q.shape))
     points = np.unique(np.abs(poles.real) + 1j * np.abs(poles.imag)) + 1e-8 * np.abs(poles).max()
@@ -114,7 +139,11 @@ def modal_form(system: LTPSystem) -> ModalForm:
     D = stack([small.D or D, offset], 1)
     scales = data.scales_for_A()
     data = DenseSystem(data.A, stack([data.B, forcing], 1), data.C).with_scales(scales)
-    poles, vectors = _eigenvectors(data.Q, data.B.lift(), data.C.T.lift().T)
+    poles, vectors = _eigenvectors(data.Q, data.B.lift(), data.C.T.lift().T, data.omega)
+    integrators = np.count_nonzero(np.abs(la.eigvals(data.Q)) <= _ZERO * la.norm(data.Q))
+    if swing := np.abs(poles.imag[np.argsort(np.abs(poles))[:integrators]]).max(initial=0.0):
+        limit = f"their drift holds to 0.1 % until t = {0.05 / swing:.0e}"
+        warn(f"integrators in a row are stepped as a very slow swing: {limit}", system.comm)
     kept = poles.imag >= 0
     into, out_of = np.linalg.inv(vectors)[kept], (vectors * np.where(poles.imag, 2, 1))[:, kept]
     starts = into @ ((background.tall()[:, -2:] if background else np.zeros((data.n, 2))) / scales[:, None])

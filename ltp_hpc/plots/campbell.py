@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -43,16 +43,17 @@ def plot_campbell(path: str | Path, points: Mapping[str, Mapping[str, Any]]) -> 
         above, below = figure.subplots(2, sharex=True, height_ratios=[3, 2])
         lowest = sorted(lines.items(), key=lambda pair: pair[1][0][1])[:_MOST_LINES]
         for index, (number, line) in enumerate(lowest):
-            x, hertz, damping, states = zip(*line, strict=True)
+            known, x = {place: figures for place, *figures, _ in line}, np.sort(places)
+            hertz, damping = np.transpose([known.get(place, (np.nan, np.nan)) for place in x])
+            state = Counter(entry[-1] for entry in line).most_common(1)[0][0][:_LONGEST_LABEL].rstrip(", ")
             style = {"color": f"C{index}", "marker": "os"[index // 10], "markersize": 4}
-            above.plot(x, hertz, label=literal(f"{number}: {states[0][:_LONGEST_LABEL]}"), **style)
+            above.plot(x, hertz, label=literal(f"{number}: {state}"), **style)
             below.plot(x, damping, **style)
         top = above.get_ylim()[1]
         for order in _ORDERS if by_speed else ():
             above.plot(np.sort(speeds), order * np.sort(speeds) / 60, ":", color="0.5")
-            above.annotate(
-                f"{order}P", (speeds.max(), order * speeds.max() / 60), color="0.4", fontsize="small"
-            )
+            end = min(speeds.max(), 0.97 * top * 60 / order)
+            above.annotate(f"{order}P", (end, order * end / 60), color="0.4", fontsize="small")
         if not by_speed:
             below.set_xticks(places, list(map(literal, points)), rotation=20, ha="right")
         above.set(ylabel="frequency, Hz", ylim=(0, top))

@@ -7,7 +7,6 @@ import numpy as np
 from ltp_hpc.analysis.h2.outputs import output_figures
 from ltp_hpc.analysis.structures.surrogates import open_surrogate
 from ltp_hpc.linalg.layout import Array
-from ltp_hpc.systems.basis import TermBasis
 from ltp_hpc.systems.gains import Gain, with_gains
 from ltp_hpc.systems.system import LTPSystem, as_sparse
 
@@ -15,7 +14,7 @@ _KNOWN, _MOST_ROUNDS = 100.0, 3  # times the distance of the surrogate: a norm t
 
 
 def with_output_gains(system: LTPSystem, gains: Array) -> LTPSystem:
-    return with_gains(system, None, Gain(TermBasis(), np.diag(gains)[None]), system.period)
+    return with_gains(system, None, Gain.scaling(gains), system.period)
 
 
 def output_norms(system: LTPSystem, solver: str) -> Array:

@@ -31,6 +31,10 @@ class Gain:
         return cls(TermBasis(), np.eye(count)[None][:, :, list(chosen)])
 
     @classmethod
+    def scaling(cls, factors: Array) -> Gain:
+        return cls(TermBasis(), np.diag(factors)[None])
+
+    @classmethod
     def of_cosines(cls, count: int) -> Gain:
         """The column (1, cos ωt, cos 2ωt, ...)."""
         return cls(TermBasis(tuple(range(count))), np.eye(count)[:, :, None])

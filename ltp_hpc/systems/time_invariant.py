@@ -24,7 +24,13 @@ def from_control(model: Any, comm: Any = None) -> LTPSystem:
     if not is_state_space(model) or model.dt:
         raise InputError("only a StateSpace in continuous time can be taken as a system")
     names = {f"{kind}_names": getattr(model, f"{kind}_labels", None) for kind in ("input", "output")}
-    return LTPSystem(model.A, model.B, model.C, model.D, comm=comm, **names)
+    system = LTPSystem(model.A, model.B, model.C, model.D, comm=comm, **names)
+    return system.changed(state_names=tuple(getattr(model, "state_labels", ())))
+
+
+def taken_from_control(model: Any) -> Any:
+    """The same for a `StateSpace`, and anything else as it is."""
+    return from_control(model) if is_state_space(model) else model
 
 
 def _waves(names: tuple[str, ...], harmonics: int) -> list[str]:
@@ -52,4 +58,5 @@ def to_control(system: LTPSystem, harmonics: int = 0) -> Any:
         "inputs": _waves(system.input_names, harmonics),
         "outputs": _waves(system.output_names, harmonics),
     }
+    names |= {"states": _waves(system.state_names, 0)} if len(system.state_names) == data.n else {}
     return control.ss(data.A.mean, B, Ct.T, np.pad(D, ((0, 2 * harmonics * system.outputs), (0, 0))), **names)

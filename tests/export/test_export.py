@@ -7,6 +7,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import small_systems
 from thermal_cases import LASER, SENSORS, integrated, plate
 
@@ -34,7 +35,18 @@ def defective():
     return ltp.LTPSystem(np.eye(3, k=1) * 5 - 4 * np.eye(3), np.eye(3)[:, 2], np.eye(3)[0])
 
 
-MODELS = thermal, with_feedthrough, defective, small_systems.lossy_mathieu
+def drifting():
+    """Two free bodies and a mode, as `keep_unstable` leaves them, under a periodic load."""
+    A = la.block_diag([[-1, 9], [-9, -1]], np.kron([[0, 1], [0, 0]], [[1, 0.3], [0, 2]]), 0.0)
+    random = np.random.default_rng(0).standard_normal
+    return ltp.LTPSystem(A, random((7, 1, 3)), random((2, 7)), period=0.4)
+
+
+def three_integrators():
+    return ltp.LTPSystem(np.eye(3, k=1), np.ones(3), np.eye(3)[0])
+
+
+MODELS = thermal, with_feedthrough, defective, drifting, three_integrators, small_systems.lossy_mathieu
 
 
 @pytest.fixture(scope="module", params=MODELS)
@@ -96,7 +108,8 @@ def test_any_step_is_exact_and_python_has_the_same_matrices(model, folder, step)
     found = matrices.C(t) @ x + matrices.D(t) @ u + matrices.d(t)[:, 0]
     scale = np.abs(integrated(model, lambda t: u, TIMES[::100])).max()
     np.testing.assert_allclose(code.output(u), found, atol=1e-6 * scale)
-    assert np.abs(np.linalg.eigvals(matrices.F)).max() < 1
+    radius = np.abs(np.linalg.eigvals(matrices.F)).max()
+    assert radius < 1 if ltp.spectrum(model).stable else radius == pytest.approx(1, abs=1e-14)
     if step < 1:
         expected = integrated(model, lambda t: u, np.array([0, t]))[-1]
         np.testing.assert_allclose(found, expected, atol=1e-5 * scale)

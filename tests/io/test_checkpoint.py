@@ -8,10 +8,15 @@ from pathlib import Path
 import independent
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from mpi4py import MPI
 
 import ltp_hpc as ltp
+from ltp_hpc import api
+from ltp_hpc.analysis.floquet import radau
+from ltp_hpc.analysis.simulation import stepping
 from ltp_hpc.linalg.adi.iteration import ADI
+from ltp_hpc.reduction import ltv_bt
 
 STORED = Path(__file__).parents[1] / "formats"
 
@@ -23,6 +28,8 @@ def model(kind="symmetric", comm=None):
         return ltp.LTPSystem(Q * d / d[:, None], B / d[:, None, None], C * d[:, None], period=1.0, comm=comm)
     if kind == "mesh":  # its points are on faces of cells, where weights are rounding error
         return ltp.load(STORED / "mesh_case_v1.toml", comm=comm)
+    if kind == "refined":
+        return ltp.load(STORED / "mesh_case_v1.toml", settings={"refine": 1}, comm=comm)
     if kind == "periodic":
         A, B, C, E = independent.periodic_state_matrices(0, n=4)
         return ltp.LTPSystem(A, B[:, 0, 0], C[:, :, 0], E=E, period=1.0, comm=comm)
@@ -117,6 +124,49 @@ def test_a_torn_checkpoint_falls_back_to_the_last_whole_one(comm, folder, caplog
     assert ("is damaged" in caplog.text) == (comm.rank == 0)
 
 
+@pytest.mark.parametrize("source", ["an earlier save", "another rank"])
+def test_a_row_file_from_elsewhere_is_not_accepted(comm, folder, caplog, source):
+    if source == "another rank" and comm.size == 1:
+        pytest.skip("there is no other rank")
+    system = ltp.models.scanner2d(grid=6, samples=3)  # so that all ranks have as many rows
+    interrupt(system, folder)
+    if comm.rank == 0:
+        earlier, last = sorted(folder.glob("save-*"), key=lambda path: int(path.name[5:]))
+        other = earlier / "rows-0.npz" if source == "an earlier save" else last / "rows-1.npz"
+        shutil.copy(other, last / "rows-0.npz")
+    comm.Barrier()
+    assert reduce(system, folder).h2_norm == pytest.approx(ltp.h2_norm(system), rel=1e-6)
+    assert ("is damaged" in caplog.text) == (comm.rank == 0)
+
+
+@pytest.mark.parametrize("work", ["ltv-bt", "pod", "period map", "the last stage"])
+def test_a_signal_stops_work_that_is_not_saved(comm, folder, monkeypatch, work):
+    owner, name = {
+        "ltv-bt": (ltv_bt, "_truncate"),
+        "pod": (stepping, "_step"),
+        "period map": (radau.PeriodMap, "_step"),
+        "the last stage": (api, "reduce_whole"),
+    }[work]
+    inner, calls = getattr(owner, name), []
+
+    def signalling(*arguments):
+        result = inner(*arguments)
+        if comm.rank == 0:
+            calls.append(os.kill(os.getpid(), signal.SIGTERM))
+        return result
+
+    monkeypatch.setattr(owner, name, signalling)
+    system = ltp.models.heat1d(grid=700, samples=3)
+    if work == "period map":  # its energy does not fall
+        A, swing = (sp.block_diag([X] * 10) for X in ([[0, 1], [-9, -0.2]], [[0, 0], [1, 0]]))
+        system = ltp.LTPSystem(ltp.Fourier(A, [swing]), np.ones(20), np.ones(20), period=0.5)
+    method = work if work in ("ltv-bt", "pod") else "bt"
+    timing = {"until": 10, "step": 1} if method == work else {}
+    with pytest.raises(ltp.Interrupted):
+        ltp.reduce(system, 2, method=method, solver="direct", checkpoint=folder, **timing)
+    assert len(calls) == (comm.rank == 0)
+
+
 def test_a_full_disk_leaves_the_earlier_checkpoint_whole_and_the_work_going(comm, folder, caplog):
     interrupt(model(), folder)
 
@@ -134,7 +184,12 @@ def test_a_full_disk_leaves_the_earlier_checkpoint_whole_and_the_work_going(comm
 
 @pytest.mark.parametrize(
     ("kind", "version"),
-    [*product(["symmetric", "advective", "periodic", "scaled", "dense"], [1, 2]), ("mesh", 2)],
+    [
+        *product(["symmetric", "advective", "periodic", "scaled", "dense"], [1, 2]),
+        ("mesh", 2),
+        ("refined", 2),
+        ("advective", 3),
+    ],
 )
 def test_a_stored_checkpoint_resumes(comm, folder, kind, version):
     if comm.rank == 0:

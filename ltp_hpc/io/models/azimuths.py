@@ -15,6 +15,7 @@ from ltp_hpc.systems.periodic import PeriodicMatrix
 # Where a name has its blade's number, the surest place first.
 _BLADE = r"blade (?:root )?([123])\b", r"BD_([123])", r"\bA?B([123])(?=[A-Z])", r"[a-z]([123])(?=,|$)"
 _WELL_CONDITIONED, _DETERMINED = 10.0, 1e4
+_SAME_AZIMUTH = 0.01  # rad
 _FEWEST_TO_COMPARE = 8  # samples
 _EXACT = 1e-7  # of an entry: a misfit that is only the rounding of the files
 _ASYMMETRIC = 0.02  # of an entry: a misfit that speaks against the symmetry
@@ -99,6 +100,12 @@ def fitted(
         np.where(np.abs(series.coefficients) > 1e-13 * sizes, series.coefficients, 0), 2 * np.pi
     )
     return series.trimmed(), symmetric
+
+
+def different_azimuths(azimuths: Array, symmetric: bool) -> int:
+    """Three like blades stand the same way three times in a turn."""
+    places = np.sort((3 if symmetric else 1) * azimuths % (2 * np.pi))
+    return int(np.count_nonzero(np.diff(places, append=places[0] + 2 * np.pi) > _SAME_AZIMUTH))
 
 
 def misfits(errors: Array, samples: Array) -> Array:

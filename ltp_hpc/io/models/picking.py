@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,9 +34,19 @@ def _number_of(table: Table, key: str, word: Any, names: Sequence[str]) -> Any:
     return names.index(matches[0]) + 1
 
 
+def _rejoined(words: Sequence[Any], names: Sequence[str]) -> Iterator[Any]:
+    """A list on the command line is cut at commas, also at those within a name."""
+    while words:
+        whole = (count for count in range(len(words), 1, -1) if ",".join(map(str, words[:count])) in names)
+        count = next(whole, 1)
+        yield ",".join(map(str, words[:count])) if count > 1 else words[0]
+        words = words[count:]
+
+
 def _indices(table: Table, key: str, count: int, names: Sequence[str]) -> Array:
     """From 0, for a list of names or of numbers from 1."""
     words = given if isinstance(given := table.get(key), list | tuple) else [given]
+    words = list(_rejoined(words, names)) if any(isinstance(word, str) for word in words) else words
     table = Table({key: [_number_of(table, key, word, names) for word in words]}, table.origin, table.prefix)
     numbers = np.zeros(0) if not words and key == "drop_states" else table.array(key, (None,))
     if (numbers % 1).any() or not ((numbers >= 1) & (numbers <= count)).all():

@@ -15,13 +15,14 @@ from ltp_hpc.io.formats import openfast
 from ltp_hpc.io.formats.common import Variable, Variables
 from ltp_hpc.io.formats.file_names import files_in
 from ltp_hpc.io.formats.openfast import Linearisation
-from ltp_hpc.io.models.azimuths import fitted, misfits, outliers, triplets
+from ltp_hpc.io.models.azimuths import different_azimuths, fitted, misfits, outliers, triplets
 from ltp_hpc.progress import warn
 from ltp_hpc.text import listed
 
 _FILE = re.compile(r"(.*?)(?:\.\d+)?\.lin(?:\.gz)?", re.IGNORECASE)
 _MODULE = re.compile(r"\.\d+\.[A-Z][A-Za-z]{1,4}\d*$")  # as in case.1.ED.lin, which is one module alone
 _AZIMUTH = re.compile(r"(ED )?Variable speed generator DOF")
+_NO_MISFIT = 5e-4
 _AT_REST, _STEADY = 1e-3, 0.02  # rad/s; and the relative spread of the speeds
 
 
@@ -97,7 +98,11 @@ def variables(path: Path, files: list[Path]) -> Variables:
         used = samples * counted[down]
         misfit = misfits((series(azimuths) - samples) * counted[down], used).max()
         strange |= set(outliers(azimuths, used))
-        label = f"{series.harmonics} harmonics (misfit {misfit:.1%})"
+        different = different_azimuths(azimuths, symmetric)
+        tested = different > 2 * (series.harmonics // (3 if symmetric else 1)) + 1 or misfit > _NO_MISFIT
+        label = f"{series.harmonics} harmonics (misfit {f'{misfit:.1%}' if tested else 'unknown'})"
+        if letter == "A" and symmetric and different == 1:
+            warn(f"{path}: the blades stand only one way, so this is the averaged model of three like blades")
         label += f" from {len(found)} azimuths{' and three like blades' * symmetric}" * (letter == "A")
         series = series if speed > 0 else series.reversed()
         values[letter] = label, np.moveaxis(series.samples(), 0, -1) if series.harmonics else series.mean
