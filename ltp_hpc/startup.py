@@ -56,6 +56,14 @@ def _launched_tasks() -> int:
     return number("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS", *["SLURM_NTASKS"] * in_step)
 
 
+def launch_doubt() -> str | None:
+    """To be said before MPI starts, as Open MPI 4 then ends the job with no word of the cure."""
+    bare = not any(name.startswith(("PMI_", "PMIX_", "OMPI_COMM_WORLD_")) for name in os.environ)
+    if bare and os.environ.get("SLURM_PROCID") == "0" and _launched_tasks() > 1:
+        return "srun has given its tasks no way to find each other: start them with `srun --mpi=pmix`"
+    return None
+
+
 def launch_fault() -> str | None:
     """What is wrong, if a launcher has started several processes and MPI has left each alone. It starts MPI."""
     from mpi4py import MPI

@@ -38,8 +38,19 @@ run_pass() {
     exit "$status"
 }
 
+# The whole suite on one rank would leave a core idle.
+run_halves() {
+    local first status=0
+    (run_pass .venv 1 --share 2/2 -p no:cacheprovider) >"$logs/half" 2>&1 &
+    first=$!
+    (run_pass .venv 1 --share 1/2) || status=$?
+    wait "$first" || status=$?
+    cat "$logs/half"
+    return "$status"
+}
+
 for ranks in ${RANKS-1 2 3}; do
-    run_pass .venv "$ranks" "$@"
+    if ((ranks == 1 && $# == 0)); then run_halves; else run_pass .venv "$ranks" "$@"; fi
 done
 
 # The complex pass takes the solver tests: all of them, or those among the paths that were named.

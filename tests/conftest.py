@@ -17,10 +17,18 @@ WORLD = MPI.COMM_WORLD
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--share", default="1/1", metavar="K/N", help="run only the Kth of every N test files")
+
+
 def pytest_collection_modifyitems(config, items):
-    if WORLD.size > 1:
-        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("serial")])
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+    share, shares = map(int, config.getoption("--share").split("/"))
+    files = sorted({item.path for item in items})[share - 1 :: shares]
+    wanted = [
+        item.path in files and not (WORLD.size > 1 and item.get_closest_marker("serial")) for item in items
+    ]
+    config.hook.pytest_deselected(items=[item for item, kept in zip(items, wanted, strict=True) if not kept])
+    items[:] = [item for item, kept in zip(items, wanted, strict=True) if kept]
 
 
 def pytest_collection_finish():

@@ -1,5 +1,6 @@
 import ast
 import gc
+import weakref
 from pathlib import Path
 
 import pytest
@@ -56,14 +57,16 @@ def test_every_public_name_exists_and_is_documented():
 
 
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
-def test_a_reduction_leaves_no_petsc_object_to_the_garbage_collector(solver):
+def test_a_reduction_leaves_nothing_large_to_the_garbage_collector(solver):
     def alive():
         return sum(isinstance(item, PETSc.Object) and bool(item) for item in gc.get_objects())
 
     system, before = ltp.models.heat2d(grid=34, samples=3, velocity=[9, 0]), alive()
     gc.disable()
     try:
-        ltp.reduce(system, 2, method="bt", solver=solver)
+        ltp.reduce(system, 2, solver=solver)
         assert alive() == before
+        matrices, system = weakref.ref(system.A.mean), None
+        assert matrices() is None
     finally:
         gc.enable()

@@ -18,6 +18,7 @@ from ltp_hpc.startup import (
     default_to_one_thread,
     importing_for_good,
     keep_freed_memory,
+    launch_doubt,
     launch_fault,
     skip_network_probes,
     without_daemon,
@@ -87,6 +88,8 @@ def main(argv: list[str] | None = None) -> int:
     default_to_one_thread()
     keep_freed_memory()
     skip_network_probes()
+    if doubt := launch_doubt():
+        print(f"ltp-hpc: warning: {doubt}", file=sys.stderr, flush=True)
     try:
         with without_daemon():
             from mpi4py import MPI

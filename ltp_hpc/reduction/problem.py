@@ -82,6 +82,11 @@ class Problem:
             self._methods[kind] = kind(self)
         return self._methods[kind]
 
+    def destroy(self) -> None:
+        """Methods and their parts refer to each other, and would keep the full model alive."""
+        while self._methods:
+            vars(self._methods.popitem()[1]).clear()
+
     def on_root(self, function: Callable[..., T], *args: Any, stage: str = "reduction") -> T:
         self.surrogate.condense()
         with self.surrogate.stages(stage):

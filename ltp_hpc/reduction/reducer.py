@@ -41,7 +41,7 @@ class Reducer(Resource):
         finest, tolerance = budget.finest_for(system, request.accuracy), request.tolerance
         likely = request.accuracy or (budget.accuracy_for(tolerance / 2) if tolerance else budget.USUAL)
         self.surrogate = self.own(open_surrogate(system, request.solver, finest, likely, store=store))
-        self.problem = Problem(self.surrogate, request)
+        self.problem = self.own(Problem(self.surrogate, request))
 
     @property
     def seconds(self) -> float:

@@ -34,6 +34,13 @@ def test_petsc_options_pass_through_and_the_log_has_named_stages(launch):
     )
 
 
+def test_the_cure_for_a_bare_srun_is_named_before_mpi_can_fail(launch_environment):
+    slurm = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "2"}
+    line = [sys.executable, "-m", "ltp_hpc", "--version"]
+    done = subprocess.run(line, env=launch_environment | slurm, capture_output=True, text=True, timeout=60)
+    assert "--mpi=pmix" in done.stderr.splitlines()[0]
+
+
 def test_progress_goes_on_during_a_call_that_holds_pythons_lock(launch):
     program = """
 import ctypes, sys

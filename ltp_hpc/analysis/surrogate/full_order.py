@@ -240,6 +240,12 @@ class FullOrderRun(Resource):
         adi = CheckedADI(self._harmonic or self.pencil, start, shifts, self.transposed, self._gain)
         self.expansion = Expansion(adi, self._observe, self._gain, slack, expected)
 
+    def destroy(self) -> None:
+        vars(self).pop(
+            "expansion", None
+        )  # it refers back to this, so its blocks would stay until a search for garbage
+        super().destroy()
+
     def _first_block(self) -> Array:
         port = self.driving
         return harmonic_start(port) if self.periodic else to_dense(port.parts) * port.scales()

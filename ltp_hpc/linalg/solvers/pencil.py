@@ -308,6 +308,7 @@ class SparsePencil(Resource, Pencil):
     def destroy(self) -> None:
         self.release()
         self._ladder.close()
+        vars(self).pop("_solver", None)  # it refers back to this
         super().destroy()
 
 
