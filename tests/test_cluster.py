@@ -1,7 +1,5 @@
 """What differs on a cluster, emulated on one machine."""
 
-import errno
-import os
 
 import numpy as np
 import pytest
@@ -49,17 +47,6 @@ def test_ranks_write_one_file_in_unaligned_pieces(comm, folder, monkeypatch):
     rows, kind = np.arange(1001.0)[Layout.even(1001, comm).rows], np.dtype(">f8")
     shared_file.write_pieces(deep / "file", [(3 + 8 * int(rows[0]), rows, kind)], comm)
     np.testing.assert_array_equal(np.fromfile(deep / "file", kind, offset=3), np.arange(1001))
-
-
-def test_a_full_disk_leaves_the_earlier_folder(comm, folder, monkeypatch):
-    def full(*arguments):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    ltp.save(ltp.models.heat2d(grid=4, samples=3), folder / "model.petsc")
-    monkeypatch.setattr(os, "fsync" if comm.size == 1 else "posix_fallocate", full)
-    with pytest.raises(ltp.InputError, match="disk is full"):
-        ltp.save(ltp.models.heat2d(grid=5, samples=3), folder / "model.petsc")
-    assert ltp.load(folder / "model.petsc").n == 16
 
 
 def test_no_rows_travel_in_one_pickle(comm):

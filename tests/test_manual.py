@@ -1,5 +1,6 @@
 """The manual's own code and commands, as a reader would copy them."""
 
+import csv
 import json
 import os
 import re
@@ -26,7 +27,10 @@ def blocks(page, language):
 
 def commands(page):
     lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-    found = (re.match(r"(?:mpiexec -n \d+ )?(?:\.venv/bin/)?ltp-hpc ([a-z].*)", line) for line in lines)
+    found = (
+        re.match(r"(?:mpiexec -n \d+ |srun --mpi=pmix )?(?:\.venv/bin/)?ltp-hpc ([a-z].*)", line)
+        for line in lines
+    )
     return [shlex.split(match[1], comments=True) for match in found if match]
 
 
@@ -51,6 +55,11 @@ def test_the_tutorial(folder, monkeypatch):
         reports[words[0]] = json.loads(Path("report.json").read_text())
     np.testing.assert_allclose(
         np.array(reports["spectrum"]["exponents"])[:, 0], -(np.pi**2) * np.array([1, 4, 9]), rtol=1e-5
+    )
+    example = [sys.executable, ROOT / "docs" / "examples" / "with_solve_ivp.py", "small.mat"]
+    assert np.loadtxt(subprocess.run(example, capture_output=True, check=True).stdout.splitlines()).shape == (
+        11,
+        3,
     )
     assert reports["reduce"]["relative_error"] <= 1e-3
     assert reports["norm"]["h2_norm"] == pytest.approx(reports["reduce"]["h2_error"], rel=3e-3)
@@ -84,6 +93,16 @@ def test_from_m_and_k_to_a_bridge(folder, launch_environment):
     assert "+28.31" in printed and float(re.search(r"difference .*relative: (\S+)\)", printed)[1]) < 2e-3
     static = 1e5 * 30**3 / (48 * 1e11)
     assert 1 < np.genfromtxt(folder / "fast.csv", delimiter=",", names=True)["midspan"].max() / static < 1.3
+
+
+def test_from_lin_files_to_a_reduced_turbine(folder, launch_environment):
+    shutil.copy(ROOT / "docs" / "examples" / "write_lin.py", folder)
+    printed = follow("turbines.md", folder, launch_environment)
+    assert float(re.search(r"difference .*relative: (\S+)\)", printed)[1]) < 0.1
+    modes = list(csv.DictReader((folder / "modes.csv").read_text().splitlines()))
+    assert modes[0]["states"] == "yaw" and abs(float(modes[0]["real"])) < 1e-8
+    flap = np.sqrt(16 + 1.5 * (0.4 * np.pi) ** 2) / (2 * np.pi)
+    assert [float(mode["frequency_hz"]) for mode in modes[-3:]] == pytest.approx([flap] * 3, rel=0.02)
 
 
 def test_the_python_example(folder, monkeypatch, capsys):

@@ -76,8 +76,11 @@ def write_pieces(path: Path, pieces: list[Piece], comm: Comm) -> None:
                 file.Write_at(position, chunk, status := MPI.Status())
                 if status.Get_count() != len(chunk):
                     raise OSError(errno.EIO, "a part of it was not written")
-        with _as_os_errors(comm):
-            file.Sync()
     finally:
         with _as_os_errors(comm):
             file.Close()
+    with (
+        collectively(comm),
+        path.open("r+b") as plain,
+    ):  # on NFS, only this tells each machine of a failed write
+        os.fsync(plain.fileno())

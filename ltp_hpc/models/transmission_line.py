@@ -2,7 +2,10 @@
 
 One phase is cut into sections. Each has a series R and L and a shunt C, and feeds a transformer: a winding R
 and a leakage L, then in parallel the core, i = αψ + βψ⁷, a capacitor bank and an R-L load. The component
-values are our own, not those of Noda, Semlyen and Iravani; docs/floquet.md lists them.
+values are our own, not those of Noda, Semlyen and Iravani.
+
+The input is a small change of the source voltage in kV, and the output that of its current in A. Per-unit values
+refer to 500 kV and each transformer's own rating. The steady state comes from Newton's method on the odd harmonics.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """Low-rank Gramians of a time-varying system over a finite time, by backward Euler and ADI.
 
 A step of length h of E P' Eᵀ = A P Eᵀ + E P Aᵀ + B Bᵀ, with P = Z Zᵀ, is the algebraic Lyapunov equation of
-the pencil (A - E/2h, E) with the right-hand factor [B, E Z/√h]. Its dual runs backwards in time.
+the pencil (A - E/2h, E) with the right-hand factor [B, E Z/√h]. Its dual runs backwards in time. If the
+step divides the period, the solves stop once a Gramian repeats that of a period before.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""Build a model, measure it, and refine the surrogate until its distance is a small share of that error."""
+"""Build a model, measure it, and refine the surrogate until its distance is a small share of that error.
+
+For a tolerance, the search starts from the order that the Hankel singular values suggest, corrects that by the error
+found there, takes steps that double, and bisects. The errors of `irka` and `bt` can rise with the order, so it also
+tries the orders below a near miss. The surrogate's uncertainty counts against the tolerance.
+"""
 
 from __future__ import annotations
 

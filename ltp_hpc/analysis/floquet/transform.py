@@ -1,4 +1,9 @@
-"""Floquet exponents, and the transform x = P(t) z that makes a small system's state matrix constant."""
+"""Floquet exponents, and the transform x = P(t) z that makes a small system's state matrix constant.
+
+Transition steps (`steps.py`) go into a periodic Schur form, whose clusters each get a real logarithm (`vectors.py`).
+Of the exponents λ + ikω, Q takes the one that centres the spectrum of the Floquet vector, so a lightly damped mode far
+above ω keeps its frequency and P stays smooth. The steps double until their samples resolve P.
+"""
 
 from __future__ import annotations
 

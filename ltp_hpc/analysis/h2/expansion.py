@@ -2,6 +2,10 @@
 
 Step j contributes H_jᵀ ξ_j(t), where H_j is what the outputs see of its factor. The ξ_j are orthonormal, so
 the squared H2 norm is Σ ‖H_j‖².
+
+The tail is at most a gain times the residual. A solve that leaves a true residual R adds
+at most twice the gain times R, and so do harmonics and columns that are dropped. What rounding leaves of R, after a
+correction in extended precision, runs through ADI as a column of its own, and ten times its response is added.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """A structure whose modes couple: by dampers, gyroscopic or circulatory terms, or a periodic K or D.
 
 The basis is the lowest modes, and the static responses to a port and to the forces by which those modes couple.
+It grows by half until the changes, continued as a geometric series and tripled, are small enough.
 """
 
 from __future__ import annotations

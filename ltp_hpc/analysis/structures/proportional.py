@@ -1,4 +1,9 @@
-"""A structure with a constant symmetric K and Rayleigh damping, whose modes do not couple."""
+"""A structure with a constant symmetric K and Rayleigh damping, whose modes do not couple.
+
+Lanczos on F⁻¹M, from the narrower port, finds the modes that matter and a quadrature of all others. Its residual bounds
+what is missing at each frequency, and that bound is integrated. For velocities, or β = 0, three times the change since
+a basis 1.4 times smaller stands for it.
+"""
 
 from __future__ import annotations
 

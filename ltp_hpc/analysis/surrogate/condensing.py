@@ -1,4 +1,9 @@
-"""From the expansion of a full-order run to small systems. It needs no communication."""
+"""From the expansion of a full-order run to small systems. It needs no communication.
+
+Compression is measured: ADI with the same shifts expands the small system in the same functions, so nothing cancels.
+With both ports periodic, a second, dense ADI expands g(t, t - r) in r. The lifted errors are then multiplied by
+√(2N + 1), for the N harmonics of the smoother port, and that expansion adds its own tail.
+"""
 
 from __future__ import annotations
 

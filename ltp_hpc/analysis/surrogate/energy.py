@@ -3,6 +3,10 @@
 Let E be symmetric, with E ≥ M and S(t) = -(A + Aᵀ)/2 ≥ D at all times, for positive diagonal M and D. Then xᵀE x
 falls at least at the rate 2 xᵀD x, so the response L x to E x(0) = W has at most the squared norm
 ‖L D⁻¹ Lᵀ‖ · trace(WᵀM⁻¹W) / 2. The same holds for the transposed model, and so with L and Wᵀ exchanged.
+
+M and D come from the first of these that works: a positive vector v with N v > 0, for a comparison matrix N with no
+positive entry off its diagonal, which a mesh supplies cell by cell; Cholesky factorisations on one rank, for
+finite-element matrices from files; or the first again with weighted equations, for flows that gain energy on the way.
 """
 
 from __future__ import annotations

@@ -55,6 +55,10 @@ class StateRun(FullOrderRun):
         E = self._given.E
         return found.state_weights(np.ones(self._given.layout.local) if E is None else row_sizes(E))
 
+    def destroy(self) -> None:
+        vars(self).pop("see", None)  # it refers to this, or to its owner
+        super().destroy()
+
     def begin(self, mixing: Array, see: Callable[[Array], Array], slack: float, expected: float) -> None:
         """`start`, from these combinations of the columns that drive the model."""
         self._mixing, self.see = mixing, self._sizes  # which serves any bounds that are still to be found

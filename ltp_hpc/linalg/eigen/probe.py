@@ -2,7 +2,8 @@
 
 A step damps every eigenvalue left of the imaginary axis and none right of it. So if the vectors vanish, no
 eigenvalue is right of it, unless they happened to have next to no part along its left eigenvector. By the same
-chance they have a part along the start with the largest response, so theirs bounds all others.
+chance they have a part along the start with the largest response, so theirs bounds all others. That fails only
+if three Gaussian vectors have less than 1/30 along the worst direction.
 """
 
 from __future__ import annotations

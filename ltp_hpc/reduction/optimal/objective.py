@@ -2,7 +2,19 @@
 
 The model's kernel is Σ_i c_i(t) exp(λ_i (t - τ)) b_i(τ)ᵀ. For given poles and b the error is quadratic in the
 harmonics of c, with a banded block Toeplitz matrix, so c is solved for and eliminated (variable projection).
-docs/optimal.md derives the formulas. Arrays over harmonics run from -N to N.
+Its block d is -(Σ_l conj(b_il) · b_j,l-d) / (conj(λ_i) + λ_j + idω). Arrays over harmonics run from -N to N.
+
+Let X(t) be the periodic cross Gramian of the model and the reduced one, P(t) the latter's own, and Y, R their duals:
+
+     X' = Q X + X Q_rᵀ + B B_rᵀ          P' = Q_r P + P Q_rᵀ + B_r B_rᵀ
+    -Y' = Qᵀ Y + Y Q_r + Cᵀ C_r         -R' = Q_rᵀ R + R Q_r + C_rᵀ C_r
+
+The squared error is ‖G‖² plus the mean of trace(C_r P C_rᵀ - 2 C X C_rᵀ), or of its dual, which is quadratic in B_r.
+A change δQ_r adds X δQ_rᵀ to the source of X; multiplying by Y and integrating by parts gives the last of
+
+    ∂J/∂C_r(t) = 2 (C_r P - C X),    ∂J/∂B_r(t) = 2 (R B_r - Yᵀ B),    ∂J/∂Q_r = 2 mean(R P - Yᵀ X).
+
+In modal form, harmonic d of column i of X is one shifted solve, (idω - conj(λ_i) - Q)⁻¹ Σ_l B_(l+d) conj(b_il).
 """
 
 from __future__ import annotations

@@ -2,6 +2,11 @@
 
 One port has few harmonics and is found, with the poles, by Levenberg-Marquardt steps. The other may have
 hundreds, and is solved for exactly at each step. Which port is which depends on the start.
+
+The starts are Algorithm 1; IRKA on the surrogate's form with one constant port, whose lifted error is the true one;
+and a structure's own modes. The first port gains harmonics while they lower the error by 3 %, and the other keeps the
+fewest that cost 0.1 %. The result is measured again from a factor of the error system, and a start is returned if
+that is better. Below a relative error of about 1e-6 the squared error drowns in rounding, so a start is the result.
 """
 
 from __future__ import annotations
