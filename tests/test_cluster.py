@@ -1,6 +1,5 @@
 """What differs on a cluster, emulated on one machine."""
 
-
 import numpy as np
 import pytest
 import scipy.sparse as sp

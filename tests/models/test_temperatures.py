@@ -40,6 +40,7 @@ def test_a_slab_cools_by_its_sine_series(comm, kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.serial
 def test_a_pulsed_wall_brings_all_to_its_temperature(comm, folder, kind):
     walls = {"default": PULSED["default"] | {"temperature": 70.0}}
     full = plate(kind, comm, cells=4, walls=walls, sensors=ALONG, ambient=20.0, initial=5.0)

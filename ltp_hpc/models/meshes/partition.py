@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
+import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -57,6 +60,13 @@ class Part:
         return np.column_stack([-low, high])
 
 
+def _make_scotch_repeat() -> None:
+    """Other parts would round the sums otherwise. PETSc has no option for Scotch's threads or its random numbers."""
+    os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(PETSc.__file__).SCOTCH_randomReset()
+
+
 def _node_ranks(mesh: Mesh, ranks: int) -> Array:
     """Equal parts with few edges between them. With no partitioner in PETSc, they follow the nodes' numbers."""
     n = len(mesh.points)
@@ -65,6 +75,7 @@ def _node_ranks(mesh: Mesh, ranks: int) -> Array:
         ends = mesh.cells[:, corner - 1], mesh.cells[:, corner]
         graph += sp.csr_matrix((ends[0] != ends[1], ends), shape=(n, n))
     kind = next(filter(has_package, ("parmetis", "ptscotch")), "average")
+    _make_scotch_repeat()
     settings = {"mat_partitioning_type": kind, "mat_partitioning_nparts": ranks}
     with Resource() as scope, default_options(PREFIX, settings):
         partitioner, parts = scope.own(PETSc.MatPartitioning().create(PETSc.COMM_SELF)), scope.own(PETSc.IS())

@@ -67,5 +67,6 @@ def test_the_parts_are_even_and_share_few_nodes(comm):
     shuffled = np.random.default_rng(0).permutation(len(points))
     mesh = mesh_of(points[np.argsort(shuffled)], {"triangle": shuffled[cells["triangle"]]})
     part = split(mesh if comm.rank == 0 else None, comm)
+    assert np.array_equal(part.cells, split(mesh if comm.rank == 0 else None, comm).cells)
     assert len(part.cells) == pytest.approx(3200 / comm.size, rel=0.15)
     assert part.layout.n < 41**2 * (1 + 0.1 * comm.size)
