@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from ltp_hpc import models
     from ltp_hpc.analysis.comparison import compare_responses, compare_simulations
-    from ltp_hpc.analysis.modes import follow_modes
+    from ltp_hpc.analysis.following import follow_modes
     from ltp_hpc.analysis.norms import measure_norm
     from ltp_hpc.analysis.response import harmonic_transfer_function, impulse_response, response, subsystems
     from ltp_hpc.analysis.spectrum import spectrum
@@ -57,7 +57,7 @@ _HOMES = (
     "systems.forms",
     "systems.time_invariant",
     "api",
-    "analysis.modes",
+    "analysis.following",
     "analysis.spectrum",
     "analysis.response",
     "analysis.comparison",

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ltp_hpc import api
-from ltp_hpc.analysis.modes import follow_modes
+from ltp_hpc.analysis.following import follow_modes
 from ltp_hpc.cli.job import Job
 from ltp_hpc.io.csv_tables import write_table
 from ltp_hpc.plots.campbell import plot_campbell, plot_modes

@@ -34,9 +34,7 @@ from ltp_hpc.linalg.solvers.paired import PairedFactor
 PREFIX = "ltp_direct_"
 _BACKWARD_ERROR = 1e-12
 _UNPIVOTED_LIMIT = 40_000  # PETSc's own LU solves fastest, but is slow to factor beyond this
-_MOST_ENTRIES = (
-    2**26
-)  # of a block that is sent to the holders of a factor at once: a pickle has at most 2 GiB
+_MOST_ENTRIES = 2**26  # of a block that goes to the holders at once: a pickle has at most 2 GiB
 _PACKAGES = {"cholmod": "suitesparse", "umfpack": "suitesparse"}
 
 
