@@ -125,7 +125,7 @@ vector = PETSc.Vec().createMPI(4)
 with petsc.failing_together(MPI.COMM_WORLD, "the test failed"):
     if MPI.COMM_WORLD.rank == 1:
         PETSc.KSP().create(PETSc.COMM_SELF).setType("no such type")
-    vector.norm()
+    vector.sum()
 """
     done = launch("-c", program)
     assert done.returncode == 3 and "rank 1 alone: the test failed" in done.stderr

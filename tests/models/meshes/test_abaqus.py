@@ -256,6 +256,11 @@ def test_a_cut_or_altered_deck_is_read_rightly_or_refused(folder, caplog):
     check()
 
 
+def test_a_keyword_with_no_comma_is_not_passed_over(folder):
+    with pytest.raises(InputError, match="no comma"):
+        read(folder, DECK.replace("*Elset, elset=far", "*Elset elset=far", 1))
+
+
 def test_the_last_section_of_a_cell_holds(folder):
     sets = "*Elset, elset=all\n1, 2\n*Elset, elset=far\n2\n"
     sections = "*Solid Section, elset=all, material=b\n*Solid Section, elset=far, material=a\n"

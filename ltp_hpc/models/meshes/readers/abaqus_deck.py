@@ -89,6 +89,8 @@ class Deck:
         for keyword in (*self._steps, "INCLUDE"):
             if keyword not in _SECTIONS and _is_slip_for(card.keyword, keyword):
                 raise card.error(f"is not understood: if it stands for *{keyword}, write that")
+            if "=" in card.keyword and card.keyword.startswith(keyword):
+                raise card.error("has no comma between its keyword and its parameters")
         if card.keyword == "MODELCHANGE":
             self._warn_once(card, "is not read: every element is there at all times")
         if card.keyword in _JOIN_NODES:
