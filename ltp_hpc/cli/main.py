@@ -29,7 +29,7 @@ _PATIENCE = 3.0  # seconds to wait for the other ranks to meet the same error
 
 def _describe(error: BaseException) -> tuple[str, int]:
     if isinstance(error, Interrupted):
-        advice = "the same command resumes from what the checkpoint holds"
+        advice = "the same command starts again, from any work that the checkpoint holds"
         return f"{error}; {advice}", error.exit_status
     if isinstance(error, LTPError):
         return f"error: {error}", error.exit_status

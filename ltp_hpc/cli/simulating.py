@@ -67,6 +67,7 @@ def simulate(job: Job) -> int:
     if spot := run.hot_spot:
         figures["hot_spot"] = {"value": spot.value, "time": spot.time, "place": spot.place}
         place = f", at ({', '.join(f'{x:.4g}' for x in spot.place)})" if spot.place else ""
+        place = place or ", on a held wall" * (spot.value <= getattr(job.model.field, "held", -np.inf))
         rows.append(("hot spot", f"{spot.value:.6g} at t = {spot.time:.6g}{place}"))
     for other in runs[1:]:
         figures["largest_difference"] = gap = float(np.abs(run.outputs - other.outputs).max())

@@ -5,8 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.linalg as la
 
 from ltp_hpc.errors import InputError, check_whole
+from ltp_hpc.progress import warn
+from ltp_hpc.systems.dense import DenseSystem
 from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.route import DENSE_LIMIT
 from ltp_hpc.systems.system import LTPSystem, as_dense
@@ -39,11 +42,19 @@ def _waves(names: tuple[str, ...], harmonics: int) -> list[str]:
     return distinct_names([name.replace(".", "_") + ending for ending in endings for name in names])
 
 
+def _mean_response(data: DenseSystem) -> DenseSystem:
+    """The time-invariant g₀ of a system with a constant A: a copy of its states for each harmonic of both ports."""
+    count, turn = min(data.B.harmonics, data.C.harmonics), np.kron([[0, 1], [-1, 0]], np.eye(data.n))
+    copies = (np.kron(np.eye(2), data.Q) + k * data.omega * turn for k in range(1, count + 1))
+    B, Ct = (np.vstack(np.hsplit(X.truncated(count).lift(), 2 * count + 1)) for X in (data.B, data.C.T))
+    return DenseSystem.with_constant(la.block_diag(data.Q, *copies), *map(PeriodicMatrix.constant, (B, Ct.T)))
+
+
 def to_control(system: LTPSystem, harmonics: int = 0) -> Any:
     """The averaged model as a `StateSpace`; or the lift with so many harmonics, which needs a constant A. Collective.
 
     The lift's inputs are u times 1, √2 cos ωt, -√2 sin ωt, ..., and y is the sum of its outputs with those weights.
-    The outputs of weight 1 carry D.
+    The outputs of weight 1 carry D. For a constant A, the averaged model is the mean over time of the impulse response.
     """
     check_whole(harmonics, "the number of harmonics", 0)
     if system.n > _MOST_STATES:
@@ -53,6 +64,18 @@ def to_control(system: LTPSystem, harmonics: int = 0) -> Any:
     import control
 
     data, zero = as_dense(system), PeriodicMatrix.constant(np.zeros((system.outputs, system.inputs)))
+    # Large harmonics of two periodic ports can cancel in the response, so neither can be cut by itself.
+    if not data.A.harmonics and (shared := min(data.B.harmonics, data.C.harmonics)) > harmonics:
+        if harmonics:
+            cure = f"give harmonics={data.harmonics}, or reduce by `irka`"
+            warn(
+                f"B and C both have {shared} harmonics, so a lift with fewer may be far off: {cure}",
+                system.comm,
+            )
+        elif (states := data.n * (2 * shared + 1)) > _MOST_STATES:
+            raise InputError(f"the averaged model would have {states:,} states: reduce this one first")
+        else:
+            data = _mean_response(data)
     B, Ct, D = (X.resized(harmonics).lift() for X in (data.B, data.C.T, system.D or zero))
     names = {
         "inputs": _waves(system.input_names, harmonics),

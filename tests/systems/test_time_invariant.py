@@ -29,7 +29,18 @@ def test_the_lift_gives_the_periodic_output():
     np.testing.assert_allclose(
         (weights * lifted).sum(axis=0), run.outputs[:, 0], atol=1e-3 * np.abs(run.outputs).max()
     )
-    np.testing.assert_allclose(ltp.to_control(system).B, B.mean(axis=-1), atol=1e-14)
+    np.testing.assert_allclose(
+        ltp.to_control(ltp.LTPSystem(Q, B, np.ones(5), period=2.0)).B, B.mean(axis=-1), atol=1e-14
+    )
+
+
+def test_the_averaged_model_of_two_periodic_ports_is_their_mean_response(comm, caplog):
+    random = np.random.default_rng(0).standard_normal
+    system = ltp.LTPSystem(random((3, 3)) - 4 * np.eye(3), random((3, 2, 5)), random((2, 3, 7)), period=1.5)
+    true = ltp.subsystems(system, 0.7j, 0)[0, 0]
+    np.testing.assert_allclose(ltp.to_control(system)(0.7j), true, rtol=1e-9)
+    ltp.to_control(system, 1)
+    assert ("give harmonics=3" in caplog.text) == (comm.rank == 0)
 
 
 @pytest.mark.parametrize("solver", ["auto", "direct"])
