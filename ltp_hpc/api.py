@@ -37,7 +37,7 @@ from ltp_hpc.io.models.stepped import is_stepped_file, load_stepped, save_steppe
 from ltp_hpc.linalg.parallel import on_root
 from ltp_hpc.linalg.stages import one_thread
 from ltp_hpc.progress import silence, warn
-from ltp_hpc.reduction.keeping import order_of_rest, with_kept_modes
+from ltp_hpc.reduction.keeping import order_of_rest, tolerance_of_rest, with_kept_modes
 from ltp_hpc.reduction.method import Method
 from ltp_hpc.reduction.methods import method_named
 from ltp_hpc.reduction.optimal.optimal import Optimal
@@ -253,7 +253,9 @@ def reduce(
     request = request if order else replace(request, tolerance=tolerance or DEFAULT_TOLERANCE)
     if keep_unstable:
         started, split = time.perf_counter(), split_unstable(system, solver, with_field)
-        request = replace(request, order=order_of_rest(split, order))
+        request = replace(
+            request, order=order_of_rest(split, order), tolerance=tolerance_of_rest(split, request.tolerance)
+        )
         kind.check(split.rest, request)
         result = with_kept_modes(_reduce_stable(split.rest, kind, request, scale, checkpoint), split)
         result.report.update(n=system.n, seconds=system.comm.bcast(time.perf_counter() - started))

@@ -75,7 +75,12 @@ def measure_norm(
             system, split = split_both(system, solver)
         else:
             system = (split := split_unstable(system, solver)).rest
-        return replace(measure_norm(system, solver, accuracy, stages, kind=kind), split=split)
+        found = replace(measure_norm(system, solver, accuracy, stages, kind=kind), split=split)
+        size = found.value
+        if isinstance(system, Difference) and split.doubt > budget.NORM_ACCURACY:
+            size = measure_norm(system.left, solver, budget.COARSEST, kind=kind).value
+        uncertainty = found.uncertainty + split.doubt * size
+        return replace(found, uncertainty=uncertainty, guarantee=split.weakened(found.guarantee))
     with naming_the_states(*((system.left, system.right) if isinstance(system, Difference) else (system,))):
         if kind == "hinf":
             return _measure_peak(system, solver, accuracy, stages or Stages())

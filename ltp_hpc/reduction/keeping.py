@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ltp_hpc.analysis.unstable.splitting import Split
-from ltp_hpc.errors import InputError
+from ltp_hpc.errors import InputError, NumericalError
 from ltp_hpc.reduction.report import Report, Result
 from ltp_hpc.systems.background import Background
 from ltp_hpc.systems.basis import TermBasis
@@ -27,6 +27,14 @@ def order_of_rest(split: Split, order: int | None) -> int | None:
     raise InputError(
         f"the order counts the {split.count} modes that do not decay, so it must be more than that, not {order}"
     )
+
+
+def tolerance_of_rest(split: Split, tolerance: float | None) -> float | None:
+    if tolerance and tolerance < 2 * split.doubt:
+        raise NumericalError(
+            f"the tolerance {tolerance:g} is out of reach: the rest is known to {split.doubt:.0e}"
+        )
+    return tolerance and tolerance - split.doubt
 
 
 def _joined(backgrounds: list[Background], period: float | None) -> Background:
@@ -48,6 +56,8 @@ def with_kept_modes(result: Result, split: Split) -> Result:
     if kept is None:
         return replace(result, report=report)
     assert isinstance(model, LTPSystem) and isinstance(model.data, DenseSystem)
+    report["error_uncertainty"] += split.doubt * report.h2_norm
+    report["guarantee"] = split.weakened(report.guarantee)
     empty = not (report.h2_norm or model.background or model.field)
     whole = direct_sum([kept] if empty else [model.data, kept])
     background, field = model.background, model.field

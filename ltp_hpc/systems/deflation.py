@@ -34,6 +34,7 @@ class Deflation:
     kept: Array
     rate: float
     rigid: bool = False
+    doubt: float = 0.0  # about the relative error of V and W, where that is more than rounding
 
     @classmethod
     def of(

@@ -8,6 +8,7 @@ import small_systems
 import structure_cases
 from independent import periodic_state_matrices
 from scipy.integrate import solve_ivp
+from trials import draws, references
 
 import ltp_hpc as ltp
 
@@ -149,6 +150,16 @@ def test_equations_in_small_units_keep_their_load():
     A = sp.diags(np.append(-np.arange(1.0, 701), 0.5))
     system = ltp.LTPSystem(units @ A, units @ np.ones(701), np.eye(1, 701), E=units)
     assert ltp.h2_norm(system, keep_unstable=True) == pytest.approx(np.sqrt(0.5), rel=1e-6)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", [9163, 9182, 8146])
+def test_draws_with_a_fine_beam_or_with_close_floquet_vectors(folder, seed):
+    draw = draws.draw(seed)
+    draw.write(folder)
+    found = ltp.measure_norm(ltp.load(folder / "model.mat"), keep_unstable=bool(draw.model.lasting))
+    true = references.truth(draw.model, None).norm
+    assert abs(found.value - true.value) <= found.uncertainty + true.accuracy < 1e-2 * true.value
 
 
 def test_a_stable_model_keeps_nothing():

@@ -29,7 +29,7 @@ _HIDDEN_DAMPING = 1e-2
 _FEWEST_STEPS, _STEPS_PER_HARMONIC, _MOST_STEPS = 8, 4, 2**15
 _PRECAUTION_WORK = 4e6  # steps times unknowns, to spend on modes that may not exist
 _ROUGH, _TOLERANCE = 1e-3, 1e-7
-_CLOSURE = 1e-10  # by which a subspace may miss itself after a period
+CLOSURE = 1e-10  # by which a subspace may miss itself after a period
 _SMALLEST_LOGARITHM = 1e-2  # tolerances are relative to the exponent, but not to less than this over T
 _HALVING_GAIN = 8.0  # what halving the step gains at the least; the order promises 512
 _VANISHED = 1e-5  # of a vector with entries near 1: also about the chance of missing a multiplier
@@ -125,11 +125,11 @@ class ExponentSearch:
 
     def orbit(self, subspace: DominantSubspace, steps: int, shift: float) -> tuple[list[Array], Array]:
         """Orthonormal bases of the dominant subspace at each step, and the factors from one to the next."""
-        with self._map(steps, shift, _CLOSURE / 1e3) as period_map:
-            subspace.logarithms(period_map, _CLOSURE)
+        with self._map(steps, shift, CLOSURE / 1e3) as period_map:
+            subspace.logarithms(period_map, CLOSURE)
             (*bases, end), factors = period_map.orbit(subspace.basis[:, : self.count])
         closure = self.layout.inner(bases[0], end)
-        if self.layout.norm(end - bases[0] @ closure) > 100 * _CLOSURE:
+        if self.layout.norm(end - bases[0] @ closure) > 100 * CLOSURE:
             raise NumericalError("some Floquet exponents are too close to the others to be split from them")
         factors[-1] = closure @ factors[-1]
         return bases, factors

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg as la
 
 from ltp_hpc.analysis.floquet.multipliers import DominantSubspace
-from ltp_hpc.analysis.floquet.period_map import ExponentSearch, exponent_uncertainties
+from ltp_hpc.analysis.floquet.period_map import CLOSURE, ExponentSearch, exponent_uncertainties
 from ltp_hpc.analysis.floquet.rate_bounds import NumericalRange
 from ltp_hpc.analysis.floquet.steps import without_rounding
 from ltp_hpc.analysis.floquet.vectors import floquet_vectors
@@ -24,7 +24,7 @@ from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.sparse import SparseSystem
 
 _FEWEST_STEPS, _MOST_DOUBLINGS = 32, 5
-MOST_MODES = 48
+MOST_MODES, _SAFETY = 48, 10.0
 _RESOLVED = 1e-8  # the share of a vector in its highest harmonics, and the ripple of Λ beside the rates
 
 
@@ -103,6 +103,9 @@ def leading_vectors(
                 ) from error
             if found:
                 V, W, kept, ripple = found
-                return Deflation.of(right @ V, left @ W, kept, rate, system.E, layout), ripple
+                vectors = Deflation.of(right @ V, left @ W, kept, rate, system.E, layout)
+                # A subspace that closes on itself can still hold much of a mode with nearly its multipliers.
+                gap = np.abs(np.expm1(period * (exponents[taken:, None] - exponents[:taken]))).min()
+                return replace(vectors, doubt=min(_SAFETY * CLOSURE / (gap or CLOSURE), 1.0)), ripple
             steps *= 2
     raise NumericalError(f"{steps // 2} steps a period do not resolve the Floquet vectors")

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ltp_hpc.analysis.h2.gramians import amplification
 from ltp_hpc.analysis.structures.mode_sums import ModeSum
-from ltp_hpc.analysis.structures.projection import NO_MASS, Lack, Projection
+from ltp_hpc.analysis.structures.projection import NO_MASS, Lack, Projection, Unsuited
 from ltp_hpc.analysis.structures.rigid import rigid_accuracy, rigid_lags
 from ltp_hpc.analysis.structures.tail_bound import Rayleigh, tail_bounds
 from ltp_hpc.errors import UnstableError
@@ -33,6 +33,7 @@ _FIRST_VECTORS, _GROWTH = 16, 1.15
 _MOST_VECTORS, _MOST_FOR_A_SYSTEM = 3000, 1200
 _LOOK_BACK, _SAFETY = 1.4, 3.0  # an estimate is so many times the change since the basis was so much smaller
 _PROOF_WORTH = 2.0  # times the vectors that the estimate asks for
+_SKEW = 1e-4  # of the basis: beyond this, rounding has spoilt it
 _COLUMNS_AT_A_TIME = 32
 _COMPRESSION = 0.4  # of the distance
 
@@ -220,6 +221,8 @@ class ProportionalProjection(Projection):
                 self.layout.comm,
             )
             if excess(lack) <= 1 or last or lanczos.exhausted:
+                if lanczos.skewness() > _SKEW:
+                    raise Unsuited
                 inverses, lifts = self._ritz.inverses, self.lifts(self._turned)
                 dampers = self._damping.beta * (1 - self.pencil.shift * inverses)
                 rounding = np.add(

@@ -241,9 +241,8 @@ class FullOrderRun(Resource):
         self.expansion = Expansion(adi, self._observe, self._gain, slack, expected)
 
     def destroy(self) -> None:
-        vars(self).pop(
-            "expansion", None
-        )  # it refers back to this, so its blocks would stay until a search for garbage
+        # It refers back to this, so its blocks would stay until a search for garbage.
+        vars(self).pop("expansion", None)
         super().destroy()
 
     def _first_block(self) -> Array:

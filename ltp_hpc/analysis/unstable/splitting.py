@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from ltp_hpc.analysis.floquet.states import with_constant_state_matrix
 from ltp_hpc.analysis.h2.schur_system import SchurSystem
+from ltp_hpc.analysis.surrogate import budget
 from ltp_hpc.analysis.surrogate.small_form import dense_form
 from ltp_hpc.analysis.unstable.finding import of_dense, of_free_structure, of_sparse, port_errors
 from ltp_hpc.errors import InputError, NumericalError, UndecidedError
@@ -36,12 +37,16 @@ _SAME_MODES = 1e-5  # the relative distance of two kept parts
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """`kept` is None for a stable model. `background` is its share of any, and `shapes` are its fields."""
+    """`kept` is None for a stable model. `background` is its share of any, and `shapes` are its fields.
+
+    `doubt` is about the share of its norm by which the rest may be off, beyond what its own figures allow for.
+    """
 
     rest: LTPSystem
     kept: DenseSystem | None = None
     background: Background | None = None
     shapes: Array | None = None
+    doubt: float = 0.0
 
     @property
     def count(self) -> int:
@@ -50,6 +55,9 @@ class Split:
     @property
     def exponents(self) -> Array:
         return np.sort_complex(np.linalg.eigvals(self.kept.Q))[::-1] if self.kept else np.zeros(0)
+
+    def weakened(self, guarantee: str) -> str:
+        return "estimated" if self.doubt > budget.NORM_ACCURACY else guarantee
 
     def reported(self) -> dict[str, object]:
         return {
@@ -128,9 +136,8 @@ def _by(system: LTPSystem, data: SparseSystem, deflation: Deflation, states: boo
         background=background,
         cycles=system.cycles * cycles,
     )
-    return Split(
-        rest, DenseSystem.with_constant(deflation.kept, B, Ct.T), own, deflation.V.mean if states else None
-    )
+    kept = DenseSystem.with_constant(deflation.kept, B, Ct.T)
+    return Split(rest, kept, own, deflation.V.mean if states else None, deflation.doubt)
 
 
 def _port_sizes(system: DenseSystem) -> Array:
@@ -163,9 +170,17 @@ def _dense_split(system: LTPSystem, margin: float) -> Split:
     return Split(system) if found is None else replace(found, rest=found.rest.changed(comm=system.comm))
 
 
-def _is_rough(rest: DenseSystem) -> bool:
+def _dense_loss(rest: DenseSystem) -> float:
     norm = dense_form(rest).norm
-    return bool(norm.uncertainty > _ROUGH * norm.value)
+    return norm.uncertainty / (norm.value or 1.0)
+
+
+def _loss(split: Split) -> float:
+    """The share of the norm of the rest that the Floquet vectors may have lost. Collective."""
+    rest = split.rest
+    if split.kept and isinstance(rest.data, DenseSystem):
+        return on_root(rest.comm, _dense_loss, rest.data)
+    return split.doubt
 
 
 def _neutral_rate(system: LTPSystem) -> float:
@@ -194,21 +209,26 @@ def split_unstable(
         return Split(system) if found is None else _by(system, as_sparse(system), found, states)
 
     def dense() -> Split:
-        found = _dense_split(system, margin)
-        if route.periodic and route.dense_first and found.kept:
-            with suppress(NumericalError):  # the Floquet vectors of the kept modes alone lose less
-                return sparse() if on_root(system.comm, _is_rough, found.rest.data) else found
-        return found
+        return _dense_split(system, margin)
 
     if states or not route.may_go_dense:
-        return sparse()
-    first, second = (dense, sparse) if route.dense_first else (sparse, dense)
-    try:
-        return first()
-    except NumericalError as error:
-        if not route.dense_first and not isinstance(error, UndecidedError):
-            route.note_turn(error, system.comm)
-        return second()
+        found = sparse()
+    else:
+        first, second = (dense, sparse) if route.dense_first else (sparse, dense)
+        try:
+            found = first()
+        except NumericalError as error:
+            if not route.dense_first and not isinstance(error, UndecidedError):
+                route.note_turn(error, system.comm)
+            found = second()
+        else:
+            with suppress(NumericalError):
+                if route.periodic and (loss := _loss(found)) > _ROUGH and _loss(other := second()) < loss:
+                    found = other
+    if found.doubt > budget.NORM_ACCURACY:
+        fault = "a mode that decays has nearly the multiplier of a kept one"
+        warn(f"{fault}, so the rest is known only to about {found.doubt:.0e} of its norm", system.comm)
+    return found
 
 
 def _kept_distance(first: DenseSystem, second: DenseSystem) -> float:
@@ -233,4 +253,4 @@ def split_both(pair: Difference, solver: str = "auto") -> tuple[Difference, Spli
             f"the models' modes that do not decay differ by {gap:.1e}, and this distance leaves them out",
             large.comm,
         )
-    return Difference(first.rest, second.rest), first
+    return Difference(first.rest, second.rest), replace(first, doubt=first.doubt + second.doubt)

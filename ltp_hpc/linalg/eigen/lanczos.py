@@ -15,7 +15,9 @@ from ltp_hpc.linalg.memory import require_memory
 from ltp_hpc.linalg.parallel import on_root
 
 _EXHAUSTED = 1e-11  # what is left of a vector that adds nothing
-_CANCELLED = 1e-2  # what is left of one that must be made orthogonal again
+_CANCELLED = (
+    0.5  # what is left of one that must be made orthogonal again, or each would magnify the last one's error
+)
 _GROWTH = 1.3
 
 
@@ -96,6 +98,12 @@ class Lanczos:
             # Later vectors hold less and less of the low modes, whose digits a plain solve loses.
             lowest = 1 / (2 * self._pencil.floor + self._pencil.shift)
             self._accuracy = EXACT * max(lowest / (np.abs(band).max() or lowest), 1.0)
+
+    def skewness(self) -> float:
+        """How far the vectors are from orthonormal, along one random combination of them."""
+        vectors, weights = self.vectors, np.random.default_rng(0).choice([-1.0, 1.0], (self.count, 1))
+        image = rounded(self._pencil.shifted(vectors @ weights, True))
+        return float(np.abs(self._layout.inner(vectors, image) - weights).max(initial=0.0))
 
     def ritz(self) -> Ritz:
         own, (start, stop) = slice(self._first, self._edges[-2]), self._edges[-2:]
