@@ -60,22 +60,30 @@ class Part:
         return np.column_stack([-low, high])
 
 
-def _make_scotch_repeat() -> None:
-    """Other parts would round the sums otherwise. PETSc has no option for Scotch's threads or its random numbers."""
-    os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
+def _partitioner() -> str | None:
+    """PETSc's name for one that works, and gives the same parts each time: others would round the sums otherwise."""
+    if has_package("parmetis"):
+        return "parmetis"
     with suppress(OSError, AttributeError):
-        ctypes.CDLL(PETSc.__file__).SCOTCH_randomReset()
+        # Debian's PETSc with 64-bit indices loads a Scotch with 32-bit ones, which then hangs.
+        if (scotch := ctypes.CDLL(PETSc.__file__)).SCOTCH_numSizeof() == np.dtype(PETSc.IntType).itemsize:
+            os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
+            scotch.SCOTCH_randomReset()
+            return "ptscotch" if has_package("ptscotch") else None
+    return None
 
 
 def _node_ranks(mesh: Mesh, ranks: int) -> Array:
-    """Equal parts with few edges between them. With no partitioner in PETSc, they follow the nodes' numbers."""
+    """Equal parts with few edges between them. With no partitioner, they come from halving space again and again."""
     n = len(mesh.points)
+    if (kind := _partitioner()) is None:
+        from scipy.spatial import KDTree
+
+        return np.argsort(KDTree(mesh.points).indices) * ranks // n
     graph = sp.csr_matrix((n, n), dtype=bool)
     for corner in range(1, mesh.cells.shape[1]):
         ends = mesh.cells[:, corner - 1], mesh.cells[:, corner]
         graph += sp.csr_matrix((ends[0] != ends[1], ends), shape=(n, n))
-    kind = next(filter(has_package, ("parmetis", "ptscotch")), "average")
-    _make_scotch_repeat()
     settings = {"mat_partitioning_type": kind, "mat_partitioning_nparts": ranks}
     with Resource() as scope, default_options(PREFIX, settings):
         partitioner, parts = scope.own(PETSc.MatPartitioning().create(PETSc.COMM_SELF)), scope.own(PETSc.IS())

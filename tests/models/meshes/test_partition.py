@@ -8,7 +8,7 @@ from mpi4py import MPI
 from trials.exports import box_cells
 
 import ltp_hpc as ltp
-from ltp_hpc.models.meshes import finite_elements
+from ltp_hpc.models.meshes import finite_elements, partition
 from ltp_hpc.models.meshes.partition import split
 
 
@@ -62,7 +62,10 @@ def test_bodies_that_a_wall_divides_and_ranks_with_no_cell(comm, caplog):
         system_on(two, comm, **keys | {"sensors": {"at": [1.5, 1.5]}})
 
 
-def test_the_parts_are_even_and_share_few_nodes(comm):
+@pytest.mark.parametrize("by_petsc", [True, False])
+def test_the_parts_are_even_and_share_few_nodes(comm, monkeypatch, by_petsc):
+    if not by_petsc:
+        monkeypatch.setattr(partition, "_partitioner", lambda: None)
     points, cells = box_cells([np.linspace(0, 1, 41)] * 2, "triangle")
     shuffled = np.random.default_rng(0).permutation(len(points))
     mesh = mesh_of(points[np.argsort(shuffled)], {"triangle": shuffled[cells["triangle"]]})
