@@ -65,6 +65,11 @@ class Deflation:
         """What it adds to A. It is dense, and needs all rows on this rank."""
         return -product(self.EV @ self.move, self.EtW.T)
 
+    def rounding(self) -> Array:
+        """About the error of each entry of that, which a mode that decays very slowly feels."""
+        into, out_of = (np.abs(X.two_sided()).sum(axis=0) for X in (self.EV, self.EtW))
+        return np.finfo(float).eps * into @ np.abs(self.move) @ out_of.T
+
     def sides(self, transposed: bool) -> tuple[PeriodicMatrix, PeriodicMatrix]:
         """X and Y, such that X Yᵀ takes a load to its part in these modes."""
         return (self.EtW, self.V) if transposed else (self.EV, self.W)

@@ -216,6 +216,6 @@ def _explicit(system: SparseSystem, turn: bool) -> tuple[DenseSystem, Array | No
             assert system.E is not None
             rows, columns = (np.ravel(abs(system.E).sum(axis=axis)) > 0 for axis in (1, 0))
             deflation = deflation.mapped(*(itemgetter(X) for X in (columns, rows, rows, columns)))
-        A = A + deflation.change()
+        A, noise = A + deflation.change(), noise + deflation.rounding()
     dense = DenseSystem(A, B.local(), Ct.local().T, noise)
     return (dense, None) if E is None else divided_by_mass(dense, E, turn and not system.algebraic)

@@ -153,7 +153,7 @@ def test_equations_in_small_units_keep_their_load():
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("seed", [9163, 9182, 8146])
+@pytest.mark.parametrize("seed", [9163, 9182, 10022])
 def test_draws_with_a_fine_beam_or_with_close_floquet_vectors(folder, seed):
     draw = draws.draw(seed)
     draw.write(folder)

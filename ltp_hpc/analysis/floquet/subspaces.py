@@ -24,7 +24,8 @@ from ltp_hpc.systems.periodic import PeriodicMatrix
 from ltp_hpc.systems.sparse import SparseSystem
 
 _FEWEST_STEPS, _MOST_DOUBLINGS = 32, 5
-MOST_MODES, _SAFETY = 48, 10.0
+MOST_MODES = 48
+_SAFETY, _ROUNDING = 10.0, 100 * np.finfo(float).eps
 _RESOLVED = 1e-8  # the share of a vector in its highest harmonics, and the ripple of Λ beside the rates
 
 
@@ -106,6 +107,10 @@ def leading_vectors(
                 vectors = Deflation.of(right @ V, left @ W, kept, rate, system.E, layout)
                 # A subspace that closes on itself can still hold much of a mode with nearly its multipliers.
                 gap = np.abs(np.expm1(period * (exponents[taken:, None] - exponents[:taken]))).min()
-                return replace(vectors, doubt=min(_SAFETY * CLOSURE / (gap or CLOSURE), 1.0)), ripple
+                # And the rounding of these modes' rates shifts the slowest of the rest.
+                shifted = _ROUNDING * rate / (abs(exponents[taken].real) or _ROUNDING * rate)
+                return replace(
+                    vectors, doubt=min(_SAFETY * CLOSURE / (gap or CLOSURE) + shifted, 1.0)
+                ), ripple
             steps *= 2
     raise NumericalError(f"{steps // 2} steps a period do not resolve the Floquet vectors")

@@ -150,8 +150,7 @@ def _small_split(system: LTPSystem, margin: float) -> Split | None:
     if (deflation := of_dense(dense, margin)) is None:
         return None
     found = _by(system, SparseSystem.from_dense(dense, MPI.COMM_SELF), deflation, False)
-    data, V, W = as_sparse(found.rest), deflation.V.mean, deflation.W.mean
-    noise = dense.noise + np.finfo(float).eps * np.abs(V) @ np.abs(deflation.move) @ np.abs(W.T)
+    data, noise = as_sparse(found.rest), dense.noise + deflation.rounding()
     rest = DenseSystem(dense.A + deflation.change(), data.B.local(), data.Ct.local().T, noise)
     whole, left = (_port_sizes(X.with_scales(dense.state_scales())) for X in (dense, rest))
     errors = dense.port_noise * whole + port_errors(dense, deflation)
@@ -226,7 +225,7 @@ def split_unstable(
                 if route.periodic and (loss := _loss(found)) > _ROUGH and _loss(other := second()) < loss:
                     found = other
     if found.doubt > budget.NORM_ACCURACY:
-        fault = "a mode that decays has nearly the multiplier of a kept one"
+        fault = "another mode hardly decays, or has nearly the multiplier of a kept one"
         warn(f"{fault}, so the rest is known only to about {found.doubt:.0e} of its norm", system.comm)
     return found
 
