@@ -61,9 +61,7 @@ class Part:
 
 
 def _partitioner() -> str | None:
-    """PETSc's name for one that works, and gives the same parts each time: others would round the sums otherwise."""
-    if has_package("parmetis"):
-        return "parmetis"
+    """PETSc's name for one that works, and repeats its parts, which ParMETIS does not: others round otherwise."""
     with suppress(OSError, AttributeError):
         # Debian's PETSc with 64-bit indices loads a Scotch with 32-bit ones, which then hangs.
         if (scotch := ctypes.CDLL(PETSc.__file__)).SCOTCH_numSizeof() == np.dtype(PETSc.IntType).itemsize:
